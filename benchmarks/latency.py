@@ -5,9 +5,9 @@ import time
 from functools import partial
 from pathlib import Path
 
-from hushsum_agent.regression_task import RegressionTask, late_imports
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
+from hushsum_agent.run.tasks import RegressionTask, late_imports
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
 from hushsum_deploy.local.launcher import LocalRun
 from hushsum_deploy.local.roles import AgentRole, CoordinatorRole
 from measuring import Reading, heading, in_turns, row, spread
@@ -23,13 +23,13 @@ def fit(files: list[Path], method: str, far: bool) -> Reading:
     modules = late_imports(model)
     with LocalRun(model, settings, agents, modules=modules, coordinator=coordinator()) as run:
         began = time.perf_counter()
-        outcomes = run.wait()
+        results = run.wait()
         seconds = time.perf_counter() - began
     return {
         "seconds": seconds,
-        "rounds": outcomes[0].findings.solution.rounds,
-        "totals": outcomes[0].effort.totals,
-        "kB": sum(outcome.effort.bytes_sent for outcome in outcomes) / 1e3,
+        "rounds": results[0].fit.solution.rounds,
+        "totals": results[0].usage.totals,
+        "kB": sum(result.usage.bytes_sent for result in results) / 1e3,
     }
 
 

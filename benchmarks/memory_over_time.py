@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import psutil
 
-from hushsum_agent.tasks import SensorTask
-from hushsum_core.model import Model
-from hushsum_core.objectives.sensor import draw_sensor, pooled_optimum
-from hushsum_core.settings import Settings
+from hushsum_agent.run.tasks import SensorTask
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
+from hushsum_core.models.sensor import draw_sensor, pooled_optimum
 from hushsum_deploy.local.launcher import LocalRun
 from hushsum_deploy.local.roles import AgentRole
 
@@ -34,9 +34,9 @@ def main(rounds: int = 1_000_000, agents: int = 3) -> None:
     with LocalRun(Model(dimension=DIMENSION), settings, roles, on_metrics=sample) as run:
         pids = run.pids | {"coordinator": run.coordinator_pid}
         print("Resident MiB", *(f"{name:>12}" for name in pids), flush=True)
-        outcomes = run.wait()
+        results = run.wait()
     optimum = pooled_optimum([draw_sensor(SEED, i, ROWS, DIMENSION) for i in range(agents)])
-    worst = max(np.linalg.norm(each.findings.solution.own - optimum) for each in outcomes)
+    worst = max(np.linalg.norm(each.fit.solution.own - optimum) for each in results)
     print(f"Largest relative error after {rounds:,} rounds: {worst / np.linalg.norm(optimum):.1e}")
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hushsum_core.graphs import named_graph
-from hushsum_core.memory import MemoryDriver
 from hushsum_core.methods import minimise
-from hushsum_core.objectives.sensor import draw_sensor, pooled_optimum
-from hushsum_core.settings import Settings
+from hushsum_core.methods.in_memory import MemoryDriver
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.sensor import draw_sensor, pooled_optimum
+from hushsum_core.network.graphs import named_graph
 from hushsum_keydist.records import OVERHEAD
 from measuring import heading, row
 

@@ -5,7 +5,7 @@ import contextlib
 import threading
 from concurrent.futures import Future
 
-from hushsum_core.address import Address
+from hushsum_core.study.members import Address
 from hushsum_deploy.local.roles import AgentRole, CoordinatorRole
 
 DELAY = 0.020

@@ -1,7 +1,7 @@
 """What the floor and DISROPT compute: the demo's problem, on the demo's graph."""
 
-from hushsum_core.graphs import named_graph
-from hushsum_core.objectives.sensor import SensorFusion, draw_sensor
+from hushsum_core.models.sensor import SensorFusion, draw_sensor
+from hushsum_core.network.graphs import named_graph
 
 AGENTS = 6
 GRAPH = named_graph("chords", AGENTS)

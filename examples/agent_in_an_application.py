@@ -17,7 +17,7 @@ async def application(study: Path, key: Path) -> hushsum.Result:
     return await hushsum.run_agent(study, key, data=table, policy=policy)
 
 
-# None leaves north's seat open for the application.
+# None leaves north's part to the application.
 parties = {
     "north": None,
     "south": DATA / "synthetic_south.csv",

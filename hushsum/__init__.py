@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 from hushsum_core.errors import ConvergenceError, HushsumError, InputError, PartyError
 
 if TYPE_CHECKING:
-    from hushsum._cluster import Cluster, fit, local_cluster, solve
-    from hushsum._party import run_agent
-    from hushsum._result import FitResult, Result, load_result
-    from hushsum_agent.policy import Policy
-    from hushsum_agent.read_options import ReadOptions
+    from hushsum._api.local import Cluster, fit, local_cluster, solve
+    from hushsum._api.party import run_agent
+    from hushsum._api.results import FitResult, Result, load_result
+    from hushsum_agent.data.options import ReadOptions
+    from hushsum_agent.owner.policy import Policy
 
 __version__ = "1.0.0"
 
@@ -36,24 +36,20 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Cluster": "hushsum._cluster",
-    "fit": "hushsum._cluster",
-    "local_cluster": "hushsum._cluster",
-    "solve": "hushsum._cluster",
-    "run_agent": "hushsum._party",
-    "FitResult": "hushsum._result",
-    "Result": "hushsum._result",
-    "load_result": "hushsum._result",
-    "Policy": "hushsum_agent.policy",
-    "ReadOptions": "hushsum_agent.read_options",
+    "hushsum._api.local": ("Cluster", "fit", "local_cluster", "solve"),
+    "hushsum._api.party": ("run_agent",),
+    "hushsum._api.results": ("FitResult", "Result", "load_result"),
+    "hushsum_agent.owner.policy": ("Policy",),
+    "hushsum_agent.data.options": ("ReadOptions",),
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module 'hushsum' has no attribute {name!r}")
-        return getattr(import_module(_HOMES[name]), name)
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(home), name)
+        raise AttributeError(f"module 'hushsum' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -2,17 +2,18 @@
 
 import msgspec
 
-from hushsum_coordinator.conductor import Conductor
-from hushsum_core.graphs import EdgeSet
-from hushsum_core.pacing import SEAT_SILENCE
-from hushsum_core.schedule import EXCHANGES, WINDOW_ROUNDS
+from hushsum_coordinator.coordinator import Coordinator
+from hushsum_core.methods import METHODS
+from hushsum_core.network.graphs import EdgeSet
+from hushsum_core.network.schedule import EXCHANGES, WINDOW_ROUNDS
+from hushsum_core.protocol.timeouts import TAKEOVER_AFTER
 
 METRICS_VERSION = 1
 STATES = ("waiting", "keys", "running", "done", "failed")
 
 
 class PartyMetrics(msgspec.Struct, frozen=True):
-    """`state` is a phase of the run, or `missing` or `dropped`. The counts are of one attempt."""
+    """One party's counts in this attempt. `state` is a phase, or `missing` or `dropped`."""
 
     name: str
     state: str
@@ -30,10 +31,10 @@ class PartyMetrics(msgspec.Struct, frozen=True):
 
 
 class Metrics(msgspec.Struct, frozen=True):
-    """`state` is one of `STATES`, and `reason` says why it is `failed`.
+    """A run at one moment. `state` is one of `STATES`, and `reason` says why it is `failed`.
 
-    `round` is the slowest member's. `figure` is the leader's estimate of the relative distance to
-    the optimum. `refused` counts callers that the coordinator itself turned away.
+    `round` is the slowest member's. `relative_error` is the leader's latest estimate.
+    `refused` counts callers that the coordinator itself turned away.
 
     `edges` join places in `members`, which are places in `parties`. `active` has a byte for each
     edge, 1 if it is active in `round`, and is empty while there are no exchanges.
@@ -47,7 +48,7 @@ class Metrics(msgspec.Struct, frozen=True):
     attempt: int
     round: int
     rounds_per_s: float
-    figure: float | None
+    relative_error: float | None
     members: tuple[int, ...]
     edges: EdgeSet
     active: bytes
@@ -77,85 +78,88 @@ class Metrics(msgspec.Struct, frozen=True):
         return [p for p in self.parties if p.name in wanted and p.waiting_for is None]
 
 
-def measure(conductor: Conductor, seconds: float, earlier: Metrics | None) -> Metrics:
+def measure(coordinator: Coordinator, seconds: float, earlier: Metrics | None) -> Metrics:
     """The rate is taken since `earlier`."""
-    study, relay, state = conductor.study, conductor.relay, _state(conductor)
-    pulses = [seat.pulse for seat in conductor.seats if not seat.dropped]
-    slowest, rate = min(pulse.rounds for pulse in pulses), 0.0
-    if earlier is not None and seconds > earlier.seconds and not _resumed_since(earlier, conductor):
+    study, attempt, state = coordinator.study, coordinator.attempt, _state(coordinator)
+    heartbeats = [party.heartbeat for party in coordinator.present]
+    slowest, rate = min(heartbeat.rounds for heartbeat in heartbeats), 0.0
+    if (
+        earlier is not None
+        and seconds > earlier.seconds
+        and not _resumed_since(earlier, coordinator)
+    ):
         rate = max(0, slowest - earlier.round) / (seconds - earlier.seconds)
     return Metrics(
         version=METRICS_VERSION,
         seconds=seconds,
         state=state,
-        reason=_reason(conductor) if state == "failed" else "",
+        reason=_reason(coordinator) if state == "failed" else "",
         method=study.run.method,
-        attempt=conductor.attempts,
+        attempt=coordinator.attempts,
         round=slowest,
         rounds_per_s=rate,
-        figure=pulses[0].figure,
-        members=tuple(range(len(study.names)) if relay is None else relay.members),
-        edges=(study.graph if relay is None else relay.schedule.graph).edges,
-        active=_active(conductor, slowest) if state == "running" else b"",
-        refused=conductor.refused,
-        parties=tuple(_parties(conductor)),
+        relative_error=heartbeats[0].relative_error,
+        members=tuple(range(len(study.names)) if attempt is None else attempt.members),
+        edges=(study.graph if attempt is None else attempt.schedule.graph).edges,
+        active=_active(coordinator, slowest) if state == "running" else b"",
+        refused=coordinator.refused,
+        parties=tuple(_parties(coordinator)),
     )
 
 
-def _resumed_since(earlier: Metrics, conductor: Conductor) -> bool:
+def _resumed_since(earlier: Metrics, coordinator: Coordinator) -> bool:
     """The leap to a checkpoint's round is no work done, and must not count towards the rate."""
-    relay = conductor.relay
-    if relay is None or not all(hello.snapshots for hello in relay.hellos.values()):
+    attempt = coordinator.attempt
+    if attempt is None or not all(hello.snapshots for hello in attempt.hellos.values()):
         return False
-    return earlier.attempt != conductor.attempts or earlier.round == 0
+    return earlier.attempt != coordinator.attempts or earlier.round == 0
 
 
-def _state(conductor: Conductor) -> str:
-    relay, ending = conductor.relay, conductor.ending
+def _state(coordinator: Coordinator) -> str:
+    attempt, ending = coordinator.attempt, coordinator.ending
     if ending is not None:
-        failed = ending.exit_code or (relay is not None and any(relay.exit_codes.values()))
+        failed = ending.exit_code or (attempt is not None and any(attempt.exit_codes.values()))
         return "failed" if failed else "done"
-    if relay is None or conductor.missing:
+    if attempt is None or coordinator.missing:
         return "waiting"
-    return "running" if relay.running else "keys"
+    return "running" if attempt.running else "keys"
 
 
-def _reason(conductor: Conductor) -> str:
-    known = "" if conductor.ending is None else conductor.ending.reason
+def _reason(coordinator: Coordinator) -> str:
+    known = "" if coordinator.ending is None else coordinator.ending.reason
     return known or "The parties got no result. Each of them has been told why."
 
 
-def _active(conductor: Conductor, round_number: int) -> bytes:
-    """The sealed method has no exchanges."""
-    if conductor.relay is None or conductor.study.run.method == "sealed":
+def _active(coordinator: Coordinator, round_number: int) -> bytes:
+    if coordinator.attempt is None or not METHODS[coordinator.study.run.method].exchanges:
         return b""
     index, row = divmod(round_number, WINDOW_ROUNDS)
-    return bytes(conductor.relay.schedule.window(EXCHANGES, index)[row])
+    return bytes(coordinator.attempt.schedule.window(EXCHANGES, index)[row])
 
 
-def _parties(conductor: Conductor) -> list[PartyMetrics]:
-    names, missing = conductor.study.names, {seat.name for seat in conductor.missing}
-    finished = {} if conductor.relay is None else conductor.relay.exit_codes
+def _parties(coordinator: Coordinator) -> list[PartyMetrics]:
+    names, missing = coordinator.study.names, {party.name for party in coordinator.missing}
+    finished = {} if coordinator.attempt is None else coordinator.attempt.exit_codes
     parties = []
-    for place, seat in enumerate(conductor.seats):
-        pulse, other = seat.pulse, seat.pulse.waiting_for
-        state: str = pulse.phase
-        if seat.dropped or place in finished or seat.name in missing:
-            state = "dropped" if seat.dropped else "done" if place in finished else "missing"
+    for place, party in enumerate(coordinator.parties):
+        heartbeat, other = party.heartbeat, party.heartbeat.waiting_for
+        state: str = heartbeat.phase
+        if party.dropped or place in finished or party.name in missing:
+            state = "dropped" if party.dropped else "done" if place in finished else "missing"
         # Whom a frozen party last waited for is old news: it is the one that holds up the rest.
-        if state != pulse.phase or seat.absence.waited > SEAT_SILENCE:
+        if state != heartbeat.phase or party.absence.waited > TAKEOVER_AFTER:
             other = None
         parties.append(
             PartyMetrics(
-                name=seat.name,
+                name=party.name,
                 state=state,
-                note=seat.note,
+                note=party.note,
                 waiting_for=names[other] if other is not None and other < len(names) else None,
-                rounds=pulse.rounds,
-                messages=pulse.messages,
-                bytes_sent=pulse.bytes_sent,
-                resends=pulse.resends,
-                refused=pulse.refused,
+                rounds=heartbeat.rounds,
+                messages=heartbeat.messages,
+                bytes_sent=heartbeat.bytes_sent,
+                resends=heartbeat.resends,
+                refused=heartbeat.refused,
             )
         )
     return parties

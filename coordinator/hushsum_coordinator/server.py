@@ -1,4 +1,4 @@
-"""The coordinator's process: plain TCP connections around the conductor.
+"""The coordinator's process: plain TCP connections around the coordinator.
 
 ZeroMQ is not used here because it buffers a multipart message without limit before anyone can
 look at it, and this port must talk to callers before it knows who they are.
@@ -11,13 +11,13 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from hushsum_coordinator.conductor import Conductor, Planner
+from hushsum_coordinator.coordinator import Coordinator, Planner
 from hushsum_coordinator.metrics import Metrics, measure
-from hushsum_core import control
 from hushsum_core.errors import InputError, error_for
 from hushsum_core.limits import MAX_CONTROL_BYTES
+from hushsum_core.protocol import control
+from hushsum_core.protocol.wire import MalformedError
 from hushsum_core.study import Study
-from hushsum_core.wire import MalformedError
 from hushsum_keydist.channel import GREETING, Channel, answer
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.identity import Identity
@@ -29,7 +29,7 @@ _SPARE_CALLERS = 128
 _MAX_JOIN_BYTES = 2**20
 
 
-class _Line:
+class _Connection:
     def __init__(self, writer: asyncio.StreamWriter, channel: Channel) -> None:
         self._writer, self._channel = writer, channel
 
@@ -44,63 +44,63 @@ class _Line:
 
 
 class _Server:
-    def __init__(self, conductor: Conductor, identity: Identity) -> None:
-        self._conductor, self._identity = conductor, identity
+    def __init__(self, coordinator: Coordinator, identity: Identity) -> None:
+        self._coordinator, self._identity = coordinator, identity
         self.over = asyncio.Event()
         self.callers: dict[asyncio.StreamWriter, asyncio.Task[None]] = {}
-        self._unseated: dict[asyncio.StreamWriter, None] = {}
+        self._unauthenticated: dict[asyncio.StreamWriter, None] = {}
 
     def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # The oldest makes way, so idle strangers can neither use up memory nor lock anyone out.
-        if len(self._unseated) >= _SPARE_CALLERS + len(self._conductor.seats):
-            oldest = next(iter(self._unseated))
-            del self._unseated[oldest]
+        if len(self._unauthenticated) >= _SPARE_CALLERS + len(self._coordinator.parties):
+            oldest = next(iter(self._unauthenticated))
+            del self._unauthenticated[oldest]
             oldest.transport.abort()
-        self._unseated[writer] = None
+        self._unauthenticated[writer] = None
         writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.callers[writer] = asyncio.create_task(self._serve(reader, writer))
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        conductor = self._conductor
+        coordinator = self._coordinator
         try:
             async with asyncio.timeout(_GREETING_SECONDS):
                 met = answer(
-                    conductor.study, self._identity, await reader.readexactly(GREETING.size)
+                    coordinator.study, self._identity, await reader.readexactly(GREETING.size)
                 )
                 writer.write(met.reply)
                 if met.channel is None or met.party is None:
-                    conductor.refuse(met.party, met.objection)
+                    coordinator.refuse(met.party, met.objection)
                     return
                 join = await _read(reader, met.channel, _MAX_JOIN_BYTES)
-            line = _Line(writer, met.channel)
-            if isinstance(join, control.Join) and conductor.join(
-                met.party, line, join, time.monotonic()
+            connection = _Connection(writer, met.channel)
+            if isinstance(join, control.Join) and coordinator.join(
+                met.party, connection, join, time.monotonic()
             ):
-                self._unseated.pop(writer, None)
-                await self._listen(met.party, line, reader, met.channel)
+                self._unauthenticated.pop(writer, None)
+                await self._listen(met.party, connection, reader, met.channel)
         except (OSError, EOFError, ForgeryError, MalformedError):
-            conductor.refuse(None, "")
+            coordinator.refuse(None, "")
         finally:
-            self._unseated.pop(writer, None)
+            self._unauthenticated.pop(writer, None)
             del self.callers[writer]
             writer.close()
 
     async def _listen(
-        self, party: int, line: _Line, reader: asyncio.StreamReader, channel: Channel
+        self, party: int, connection: _Connection, reader: asyncio.StreamReader, channel: Channel
     ) -> None:
-        conductor = self._conductor
+        coordinator = self._coordinator
         try:
             while True:
                 message = await _read(reader, channel, MAX_CONTROL_BYTES)
-                conductor.receive(party, line, message, time.monotonic())
+                coordinator.receive(party, connection, message, time.monotonic())
         except MalformedError:
-            name = conductor.study.names[party]
-            conductor.fail(f"{name} sent a control message of the wrong shape.", time.monotonic())
+            name = coordinator.study.names[party]
+            coordinator.fail(f"{name} sent a control message of the wrong shape.", time.monotonic())
         except (OSError, EOFError):
             pass
         finally:
-            conductor.leave(party, line)
-            if conductor.over:
+            coordinator.leave(party, connection)
+            if coordinator.over:
                 self.over.set()
 
 
@@ -128,16 +128,16 @@ async def run_coordinator(
     """Coordinate one run to its end. `on_metrics` is called a few times a second, and last."""
     require_coordinator_key(study, identity)
     began = time.monotonic()
-    conductor = Conductor(study, began, planner)
-    server = _Server(conductor, identity)
+    coordinator = Coordinator(study, began, planner)
+    server = _Server(coordinator, identity)
     recent: deque[Metrics] = deque(maxlen=_RATE_TICKS)
     accepting = await asyncio.start_server(server.accept, sock=listener, backlog=1024)
     try:
         while True:
-            conductor.tick(time.monotonic())
-            recent.append(measure(conductor, time.monotonic() - began, next(iter(recent), None)))
+            coordinator.tick(time.monotonic())
+            recent.append(measure(coordinator, time.monotonic() - began, next(iter(recent), None)))
             on_metrics(recent[-1])
-            if conductor.over:
+            if coordinator.over:
                 break
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(server.over.wait(), _TICK)
@@ -147,12 +147,14 @@ async def run_coordinator(
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-    _raise_failure(conductor)
+    _raise_failure(coordinator)
     return recent[-1]
 
 
-def _raise_failure(conductor: Conductor) -> None:
-    if conductor.ending is not None and conductor.ending.exit_code:
-        raise error_for(conductor.ending.exit_code, conductor.ending.reason)
-    if conductor.relay is not None and (exit_code := max(conductor.relay.exit_codes.values())):
+def _raise_failure(coordinator: Coordinator) -> None:
+    if coordinator.ending is not None and coordinator.ending.exit_code:
+        raise error_for(coordinator.ending.exit_code, coordinator.ending.reason)
+    if coordinator.attempt is not None and (
+        exit_code := max(coordinator.attempt.exit_codes.values())
+    ):
         raise error_for(exit_code, "The parties got no result. Each of them has been told why.")

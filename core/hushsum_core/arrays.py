@@ -1,18 +1,9 @@
-"""The array and generator types that the whole project passes around."""
-
-from collections.abc import Generator
-from typing import TypeVar
+"""The array type that the whole project passes around, and the packing of symmetric matrices."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-T = TypeVar("T")
-
 Array = NDArray[np.float64]
-Buffer = bytes | bytearray | memoryview
-
-# A joint computation. It yields only when it must wait, and its driver resumes it on any news.
-Steps = Generator[None, None, T]
 
 
 def upper_half(symmetric: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The project's own errors. Each kind has one exit code."""
+"""The project's own errors, each with one exit code, and help with their wording."""
+
+import difflib
+from collections.abc import Iterable
 
 
 class HushsumError(Exception):
@@ -52,3 +55,10 @@ def peer_fault(name: str, what: str) -> PartyError:
 def printable(text: str, limit: int = 1000) -> str:
     """Make another party's text safe to show: no control characters, bounded length."""
     return "".join(c if c.isprintable() else " " for c in text[:limit])
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A sentence that suggests the nearest choice, or else lists them."""
+    choices = list(choices)
+    near = difflib.get_close_matches(word.casefold(), choices, n=1)
+    return f"Did you mean {near[0]!r}?" if near else f"Use one of: {', '.join(choices[:20])}."

@@ -1,11 +1,13 @@
 """The command's top level."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from hushsum import __version__
-from hushsum._cli import audit, deploy, local_runs, reproduce, set_up, study_runs
+from hushsum._cli import deploy, research, runs, set_up
+from hushsum._cli.console import command
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -40,5 +42,14 @@ def hushsum(
     """
 
 
-for module in (local_runs, set_up, study_runs, deploy, audit, reproduce):
-    module.register(app)
+def _register(group: typer.Typer, *functions: Callable[..., None]) -> None:
+    for function in functions:
+        group.command(hidden=function is deploy.remote)(command(function))
+
+
+_register(app, runs.demo, runs.fit, set_up.keygen, set_up.init, set_up.check)
+_register(app, runs.coordinator, runs.agent, research.audit, research.reproduce)
+_deploy = typer.Typer(help=deploy.HELP, no_args_is_help=True, rich_markup_mode=None)
+_register(_deploy, deploy.ssh, deploy.rank, deploy.remote, deploy.slurm)
+_register(_deploy, deploy.compose, deploy.kubernetes, deploy.systemd)
+app.add_typer(_deploy, name="deploy")

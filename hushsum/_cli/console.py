@@ -1,13 +1,16 @@
-"""How every command talks: results on standard output, all else on standard error."""
+"""How every command runs: groups of flags in, results on standard output, all else on stderr."""
 
 import contextlib
+import functools
+import inspect
 import json
 import logging
 import os
 import sys
 import time
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -21,9 +24,9 @@ _PLAIN_LINE_SECONDS = 5.0
 
 
 class Console(logging.Handler):
-    def __init__(self, as_json: bool, quiet: bool) -> None:
+    def __init__(self, as_json: bool, quiet: bool, verbose: bool = False) -> None:
         super().__init__()
-        self.as_json, self.quiet = as_json, quiet
+        self.as_json, self.quiet, self.verbose = as_json, quiet, verbose
         self._live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._spinner: Status | None = None
         self._stage, self._said_at, self._printed = "", 0.0, False
@@ -102,7 +105,7 @@ class Console(logging.Handler):
 @contextlib.contextmanager
 def talking(verbose: bool, quiet: bool, as_json: bool = False) -> Iterator[Console]:
     """Wrap a command. An expected failure becomes plain words and its exit code."""
-    console, log = Console(as_json, quiet), logging.getLogger("hushsum")
+    console, log = Console(as_json, quiet, verbose), logging.getLogger("hushsum")
     log.addHandler(console)
     log.setLevel(logging.INFO if verbose else logging.WARNING)
     if hasattr(sys.stdout, "reconfigure"):
@@ -120,3 +123,38 @@ def talking(verbose: bool, quiet: bool, as_json: bool = False) -> Iterator[Conso
     finally:
         console.end_progress()
         log.removeHandler(console)
+
+
+@dataclass(frozen=True)
+class FlagGroup:
+    """A mark for an `Annotated` parameter: its flags are those of `build`, and its value too."""
+
+    build: Callable[..., object]
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """Give Typer each group's flags. The group of the parameter `console` wraps the whole run."""
+    flags: dict[str, inspect.Parameter] = {}
+    groups: dict[str, Callable[..., Any]] = {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        mark = getattr(parameter.annotation, "__metadata__", [None])[0]
+        if isinstance(mark, FlagGroup):
+            groups[name] = mark.build
+        else:
+            flags[name] = parameter
+    for group in groups.values():
+        flags |= inspect.signature(group).parameters
+
+    @functools.wraps(function)
+    def run(**given: Any) -> None:
+        def build(group: Callable[..., Any]) -> Any:
+            return group(**{flag: given.pop(flag) for flag in inspect.signature(group).parameters})
+
+        with talking(*build(groups["console"])) as console:
+            built = {name: build(group) for name, group in groups.items() if name != "console"}
+            function(console=console, **built, **given)
+
+    by_keyword = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags.values()]
+    run.__dict__["__signature__"] = inspect.Signature(by_keyword)
+    run.__annotations__ = {name: flag.annotation for name, flag in flags.items()}
+    return run

@@ -1,26 +1,38 @@
-"""The `deploy` group, and its commands that run a study: over ssh and by rank."""
+"""The `deploy` commands: run a study over ssh or by rank, or write its files for an engine."""
 
 import contextlib
 import io
+import logging
 import os
+import shlex
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Context, Exit, Option, Typer
+from typer import BadParameter, Context, Exit, Option
 
-from hushsum._cli import flags as shared
-from hushsum._cli.console import Console, talking
-from hushsum._cli.deploy_files import compose, kubernetes, slurm, systemd
-from hushsum._cli.deploy_flags import Command, Data, Flags, Host, Key, choose, plan
+from hushsum import __version__
+from hushsum._cli import flags
+from hushsum._cli.console import Console, FlagGroup
 from hushsum._cli.showing import deliver, prepare_out
 from hushsum_core.errors import InputError
 
 if TYPE_CHECKING:
-    pass
+    from hushsum_core.study import Study
+    from hushsum_deploy.placement import Choices, Placement
+    from hushsum_deploy.render.folder import Rendering
 
-_HELP = """Run a study on an engine that you have, or write its files.
+_Each = list[str] | None
+Host = Annotated[
+    _Each, Option(metavar="[NAME=]HOST", help="Where to run.  [default: {host}, from the study]")
+]
+Command = Annotated[_Each, Option(metavar="[NAME=]COMMAND", help="What starts Hushsum there.")]
+
+_OUR_OWN = ("key", "data", "out")
+
+HELP = """Run a study on an engine that you have, or write its files.
 
 An option shown as [NAME=]VALUE is for everyone, or for one member: a party or `coordinator`.
 Repeat it as needed. In a path or a host, {name} stands for the member's name.
@@ -30,28 +42,70 @@ Example:
   hushsum deploy ssh study.toml --data "/srv/{name}.csv" --flags "north=--min-rows 50"
 """
 
+Only = Annotated[str | None, Option(metavar="NAME", help="Write one member's files alone.")]
+Image = Annotated[str, Option(metavar="NAME", help="An image built from deploy/Dockerfile.")]
+Folder = Annotated[Path, Option(metavar="DIR", help="Where to write the files.")]
 
-def register(app: Typer) -> None:
-    group = Typer(help=_HELP, no_args_is_help=True, rich_markup_mode=None)
-    for command in (ssh, rank, slurm, compose, kubernetes, systemd):
-        group.command()(command)
-    group.command(hidden=True)(remote)
-    app.add_typer(group, name="deploy")
+_IMAGE = f"hushsum:{__version__}"
+
+
+def _members(
+    key: Annotated[
+        _Each,
+        Option(metavar="[NAME=]FILE", help="The key, on its own host.  [default: {name}.key]"),
+    ] = None,
+    data: Annotated[
+        _Each,
+        Option(metavar="[NAME=]FILE", help="The table, on its own host.  [default: {name}.csv]"),
+    ] = None,
+    flags: Annotated[
+        _Each,
+        Option(metavar="[NAME=]FLAGS", help="More flags for `hushsum agent`, such as a policy."),
+    ] = None,
+) -> "Choices":
+    from hushsum_deploy.placement import Choices
+
+    return Choices(key or (), data or (), flags or ())
+
+
+Members = Annotated["Choices", FlagGroup(_members)]
+
+
+def plan(
+    context: Context, file: Path, choices: "Choices", only: str | None = None
+) -> tuple["Study", list["Placement"]]:
+    """A misspelt flag is found now, and not on a far host or in a queued job."""
+    from hushsum_core.study.file import load_study
+    from hushsum_deploy.placement import plan_placements
+
+    study = load_study(file)
+    members = plan_placements(study, choices, only)
+    # Typer exports no name for the parser's UsageError.
+    usage_error: type[Exception] = BadParameter.__mro__[1]
+    for member in {(member.role, member.flags): member for member in reversed(members)}.values():
+        if taken := [name for name in _OUR_OWN if member.has_flag(f"--{name}")]:
+            raise InputError(f"--flags cannot hold --{taken[0]}. Give it to `hushsum deploy`.")
+        role, *words = member.arguments("study.toml", None)
+        parser = context.find_root().command.commands[role]  # type: ignore[attr-defined]
+        try:
+            parser.make_context(role, words, help_option_names=[])
+        except usage_error as error:
+            problem = error.format_message().rstrip(".")  # type: ignore[attr-defined]
+            raise InputError(
+                f"--flags for {member.name}: {problem}. `hushsum {role} --help` lists the flags."
+            ) from None
+    return study, members
 
 
 def ssh(
     context: Context,
-    study: shared.StudyFile,
-    key: Key = None,
-    data: Data = None,
-    flags: Flags = None,
+    study: flags.StudyFile,
+    choices: Members,
+    console: flags.TextOrJson,
     host: Host = None,
     command: Command = None,
     ssh: Annotated[str, Option(metavar="COMMAND", help="The client and its options.")] = "ssh",
-    out: shared.Out = None,
-    json: shared.Json = False,
-    verbose: shared.Verbose = False,
-    quiet: shared.Quiet = False,
+    out: flags.Out = None,
 ) -> None:
     """Start every member over ssh, follow them and fetch the result.
 
@@ -62,55 +116,51 @@ def ssh(
     Example:
       hushsum deploy ssh study.toml --host "analyst@{host}" --out result
     """
-    with talking(verbose, quiet, json) as console:
-        from hushsum._record import Record
-        from hushsum_deploy.event_loop import run_loop
-        from hushsum_deploy.sites import split_words
-        from hushsum_deploy.ssh.launcher import run_over_ssh
-        from hushsum_deploy.ssh.results import joint_result
+    from hushsum._results.record import Record
+    from hushsum_agent.transport.sockets import run_loop
+    from hushsum_deploy.placement import split_words
+    from hushsum_deploy.ssh.launcher import joint_result, run_over_ssh
 
-        if sys.platform == "win32":
-            raise InputError("`hushsum deploy ssh` does not run on Windows. Run it under WSL.")
-        prepare_out(out)
-        choices = choose(key, data, [*_tone(verbose, quiet), *(flags or ())], host, command)
-        loaded, sites = plan(context, study, choices)
-        # The far ends have been told how much to say.
-        say = Console(as_json=False, quiet=False).note
-        client = split_words("--ssh", ssh) or ["ssh"]
-        results = run_loop(run_over_ssh(loaded, sites, client, say))
-        deliver(console, joint_result(results, Record), out)
+    if sys.platform == "win32":
+        raise InputError("`hushsum deploy ssh` does not run on Windows. Run it under WSL.")
+    prepare_out(out)
+    choices = replace(
+        choices, flags=[*_tone(console), *choices.flags], host=host or (), command=command or ()
+    )
+    loaded, members = plan(context, study, choices)
+    # The far ends have been told how much to say.
+    say = Console(as_json=False, quiet=False).note
+    client = split_words("--ssh", ssh) or ["ssh"]
+    results = run_loop(run_over_ssh(loaded, members, client, say))
+    deliver(console, joint_result(results, Record), out)
 
 
-def remote(context: Context, verbose: shared.Verbose = False, quiet: shared.Quiet = False) -> None:
+def remote(context: Context, console: flags.Text) -> None:
     """The far end of `hushsum deploy ssh`, which alone starts it.
 
     \b
     Example:
       hushsum deploy ssh study.toml
     """
-    with talking(verbose, quiet):
-        from hushsum_deploy.ssh.remote import accept_order, send_result
+    from hushsum_deploy.ssh.remote import accept_order, send_result
 
-        order = accept_order()
+    order = accept_order()
     _play(context, order.arguments, prints=False)
     if order.arguments[0] == "agent":
-        from hushsum._saving import RESULT_FILE
+        from hushsum._api.results import RESULT_FILE
 
         send_result(Path(order.folder, RESULT_FILE))
 
 
 def rank(
     context: Context,
-    study: shared.StudyFile,
-    key: Key = None,
-    data: Data = None,
-    flags: Flags = None,
+    study: flags.StudyFile,
+    choices: Members,
+    console: flags.Text,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Each rank saves in DIR/NAME, on its own host.")
     ] = None,
-    json: shared.Json = False,
-    verbose: shared.Verbose = False,
-    quiet: shared.Quiet = False,
+    json: flags.Json = False,
 ) -> None:
     """Play the part that this process's rank gives it, under mpirun or srun.
 
@@ -121,25 +171,26 @@ def rank(
     Example:
       mpirun -n 4 --host hub,north,south,east hushsum deploy rank study.toml --out results
     """
-    with talking(verbose, quiet):
-        from hushsum_deploy.ranks import find_rank
+    from hushsum_deploy.placement import find_rank
 
-        passed_on = [*_tone(verbose, quiet), *["--json"] * json, *(flags or ())]
-        loaded, sites = plan(context, study, choose(key, data, passed_on))
-        place = find_rank(loaded, os.environ)
-    site = sites[place].anchored()
-    folder = None if out is None else str(out / site.label)
-    _play(context, site.arguments(str(study.absolute()), folder), prints=place == 1)
+    passed_on = [*_tone(console), *["--json"] * json, *choices.flags]
+    loaded, members = plan(context, study, replace(choices, flags=passed_on))
+    place = find_rank(loaded, os.environ)
+    member = members[place].anchored()
+    folder = None if out is None else str(out / member.label)
+    _play(context, member.arguments(str(study.absolute()), folder), prints=place == 1)
 
 
-def _tone(verbose: bool, quiet: bool) -> list[str]:
-    chosen = ["--verbose"] * verbose + ["--quiet"] * quiet
+def _tone(console: Console) -> list[str]:
+    chosen = ["--verbose"] * console.verbose + ["--quiet"] * console.quiet
     return chosen + [f"coordinator={flag}" for flag in chosen]
 
 
 def _play(context: Context, arguments: Sequence[str], *, prints: bool) -> None:
     """Run another command in this process. After a failure, its output may be the only copy."""
     held = io.StringIO()
+    # That command has a console of its own.
+    logging.getLogger("hushsum").handlers.clear()
     try:
         with contextlib.redirect_stdout(sys.stdout if prints else held):
             context.find_root().command.main(list(arguments), prog_name="hushsum")
@@ -148,3 +199,114 @@ def _play(context: Context, arguments: Sequence[str], *, prints: bool) -> None:
             with contextlib.suppress(OSError):
                 print(held.getvalue(), end="", file=sys.stderr, flush=True)
             raise Exit(int(ending.code)) from None
+
+
+def slurm(
+    context: Context,
+    study: flags.StudyFile,
+    choices: Members,
+    console: flags.Text,
+    host: Host = None,
+    command: Command = None,
+    out: Folder = Path("hushsum-slurm"),
+) -> None:
+    """Write an sbatch script that runs each member on its own node.
+
+    Every node must see --out, where the results go too. A host is a Slurm node's name.
+
+    \b
+    Example:
+      hushsum deploy slurm study.toml --data "/local/{name}.csv"
+    """
+    from hushsum_deploy.render.slurm import render_slurm
+
+    choices = replace(choices, host=host or (), command=[_this_hushsum(), *(command or ())])
+    _write(console, render_slurm(*plan(context, study, choices), out.absolute(), choices), out)
+
+
+def compose(
+    context: Context,
+    study: flags.StudyFile,
+    choices: Members,
+    console: flags.Text,
+    only: Only = None,
+    image: Image = _IMAGE,
+    out: Folder = Path("hushsum-compose"),
+) -> None:
+    """Write a Docker Compose project.
+
+    The whole study runs on a private network, with service names for addresses. With --only,
+    one member publishes its port and joins the others at the study's addresses.
+
+    \b
+    Example:
+      hushsum deploy compose study.toml --only north --data /srv/visits.csv
+    """
+    from hushsum_deploy.render.compose import render_compose
+
+    planned = plan(context, study, choices, only)
+    _write(console, render_compose(*planned, out, image), out)
+
+
+def kubernetes(
+    context: Context,
+    study: flags.StudyFile,
+    choices: Members,
+    console: flags.Text,
+    only: Only = None,
+    image: Image = _IMAGE,
+    out: Folder = Path("hushsum-kubernetes"),
+) -> None:
+    """Write Kubernetes Jobs and Services, and a script that makes each key's Secret.
+
+    The whole study runs in one namespace, with Service names for addresses. With --only, one
+    member gets a LoadBalancer. --data is a path inside the claim hushsum-NAME-data.
+
+    \b
+    Example:
+      hushsum deploy kubernetes study.toml --image registry.example.org/hushsum:1
+    """
+    from hushsum_deploy.render.kubernetes import render_kubernetes
+
+    planned = plan(context, study, choices, only)
+    _write(console, render_kubernetes(*planned, out, image), out)
+
+
+def systemd(
+    context: Context,
+    study: flags.StudyFile,
+    choices: Members,
+    console: flags.Text,
+    only: Only = None,
+    command: Command = None,
+    user: Annotated[
+        str | None, Option(metavar="NAME", help="The account to run as.  [default: yours]")
+    ] = None,
+    out: Folder = Path("hushsum-systemd"),
+) -> None:
+    """Write a systemd unit for each member.
+
+    Run it on the member's own host: a unit holds the full paths of Hushsum, the key, the data
+    and the study in --out.
+
+    \b
+    Example:
+      hushsum deploy systemd study.toml --only north --flags "--min-rows 50"
+    """
+    from hushsum_deploy.render.systemd import render_systemd
+
+    choices = replace(choices, command=[_this_hushsum(), *(command or ())])
+    planned = plan(context, study, choices, only)
+    _write(console, render_systemd(*planned, out.absolute(), user), out)
+
+
+def _this_hushsum() -> str:
+    return shlex.join([sys.executable, "-P", "-m", "hushsum"])
+
+
+def _write(console: Console, rendering: "Rendering", out: Path) -> None:
+    from hushsum_deploy.render.folder import write_rendering
+
+    write_rendering(rendering, out)
+    console.note(f"Wrote {len(rendering.files)} files in {out}. To start:")
+    console.result(rendering.advice)

@@ -1,20 +1,25 @@
-"""Flags that several commands share, so that each means the same everywhere."""
+"""Flags that several commands share, alone or in groups, so that each is declared once."""
 
 import csv
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from hushsum_agent.read_options import ReadOptions
+from hushsum._cli.console import Console, FlagGroup
+from hushsum_agent.data.options import ReadOptions
+from hushsum_core.methods import DEFAULT_METHOD, METHODS
+from hushsum_core.models import FAMILIES
 
-if TYPE_CHECKING:
-    from hushsum_agent.policy import Policy
+Keywords = dict[str, Any]
 
-Verbose = Annotated[bool, Option("--verbose", "-v", help="Also tell each step on standard error.")]
-Quiet = Annotated[
-    bool, Option("--quiet", "-q", help="No progress: only results, warnings and errors.")
-]
+
+def _one_of(names: Iterable[str], remark: str = "") -> Any:
+    text = f"One of {', '.join(names)}. {remark}".strip()
+    return Option(metavar="NAME", help=text, autocompletion=lambda: list(names))
+
+
 Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 Out = Annotated[
     Path | None,
@@ -24,67 +29,15 @@ Http = Annotated[
     str | None,
     Option(metavar="[HOST:]PORT", help="Serve a live page and /metrics; loopback if no host."),
 ]
-
-Method = Annotated[
-    str,
-    Option(
-        metavar="NAME",
-        help="tracking, sealed (shows the least) or paper (Algorithm 1; can leak).",
-        autocompletion=lambda: ["tracking", "sealed", "paper"],
-    ),
-]
-Graph = Annotated[
-    str, Option(metavar="NAME|FILE", help="ring, chords, exponential, complete or an edge list.")
-]
-EdgeProb = Annotated[
-    float | None,
-    Option(metavar="P", help="Chance that an edge is active in a round.  [default: 0.9]"),
-]
-Step = Annotated[
-    float | None, Option(metavar="X", help="The step size. Leave it out to have one chosen.")
-]
-Rounds = Annotated[
-    int | None, Option(metavar="N", help="Run exactly N rounds, with no test of convergence.")
-]
-Seed = Annotated[int | None, Option(metavar="N", help="Make the run repeatable. Keys stay random.")]
-Family = Annotated[
-    str,
-    Option(
-        metavar="NAME",
-        help="gaussian, binomial or poisson.",
-        autocompletion=lambda: ["gaussian", "binomial", "poisson"],
-    ),
-]
-
-Columns = Annotated[
-    str | None, Option(metavar="A,B,...", help="Column names, for files with no header.")
-]
-Delimiter = Annotated[
-    str | None, Option(metavar="CHAR", help="What separates fields: a character, tab or space.")
-]
-Decimal = Annotated[str | None, Option(metavar=".|,", help="The decimal mark.")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="The text encoding, such as cp1252.")]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
-SkipRows = Annotated[int | None, Option(metavar="N", help="Lines to skip at the top of a file.")]
-Missing = Annotated[
-    list[str] | None, Option(metavar="TEXT", help="Another mark for a missing value. Repeatable.")
-]
-
+Family = Annotated[str, _one_of(FAMILIES)]
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study file.")]
 KeyFile = Annotated[Path, Option(metavar="FILE", help="Your private key, from `hushsum keygen`.")]
 Listen = Annotated[
     str | None,
     Option(metavar="[HOST:]PORT", help="Where to bind, if not at the study's port on every host."),
 ]
-MinParties = Annotated[int, Option(metavar="N", help="Refuse a run with fewer parties.")]
-MinRows = Annotated[int, Option(metavar="N", help="Refuse a run on fewer of your rows.")]
-AllowColumns = Annotated[
-    str | None, Option(metavar="A,B,...", help="Refuse a model that uses any other column.")
-]
-AllowMethods = Annotated[
-    str, Option(metavar="A,B,...", help="Refuse any other method. Listing paper consents to it.")
-]
-USUAL_METHODS = "tracking,sealed"
+_Verbose = Annotated[bool, Option("--verbose", "-v", help="Also tell each step on standard error.")]
+_Quiet = Annotated[bool, Option("--quiet", "-q", help="Only results, warnings and errors.")]
 
 
 def split_names(text: str | None) -> tuple[str, ...] | None:
@@ -95,32 +48,97 @@ def split_names(text: str | None) -> tuple[str, ...] | None:
     return tuple(name.strip() for name in names)
 
 
-def read_options(
-    columns: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
-    skip_rows: int | None,
-    missing: list[str] | None,
+def _given(flags: Keywords) -> Keywords:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _tone(verbose: _Verbose = False, quiet: _Quiet = False) -> tuple[bool, ...]:
+    return verbose, quiet
+
+
+def _json_tone(
+    json: Json = False, verbose: _Verbose = False, quiet: _Quiet = False
+) -> tuple[bool, ...]:
+    return verbose, quiet, json
+
+
+def _run(
+    method: Annotated[str, _one_of(METHODS, "Each leaks in its own way.")] = DEFAULT_METHOD,
+    graph: Annotated[
+        str | None,
+        Option(
+            metavar="NAME|FILE",
+            help="ring, chords (default in demo), exponential (in fit), complete or an edge list.",
+        ),
+    ] = None,
+    edge_prob: Annotated[
+        float | None,
+        Option(metavar="P", help="Chance that an edge is active in a round.  [default: 0.9]"),
+    ] = None,
+    step: Annotated[
+        float | None, Option(metavar="X", help="The step size. Leave it out to have one chosen.")
+    ] = None,
+    rounds: Annotated[
+        int | None, Option(metavar="N", help="Run exactly N rounds, with no test of convergence.")
+    ] = None,
+    seed: Annotated[
+        int | None, Option(metavar="N", help="Make the run repeatable. Keys stay random.")
+    ] = None,
+) -> Keywords:
+    return _given(locals())
+
+
+def _reading(
+    columns: Annotated[
+        str | None, Option(metavar="A,B,...", help="Column names, for files with no header.")
+    ] = None,
+    delimiter: Annotated[
+        str | None, Option(metavar="CHAR", help="What separates fields: a character, tab or space.")
+    ] = None,
+    decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark.")] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The text encoding, such as cp1252.")
+    ] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    skip_rows: Annotated[
+        int | None, Option(metavar="N", help="Lines to skip at the top of a file.")
+    ] = None,
+    missing: Annotated[
+        list[str] | None,
+        Option(metavar="TEXT", help="Another mark for a missing value. Repeatable."),
+    ] = None,
 ) -> ReadOptions:
-    return ReadOptions(
-        columns=split_names(columns),
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        skip_rows=skip_rows,
-        missing=tuple(missing or ()),
-    )
+    lists = {"columns": split_names(columns), "missing": tuple(missing or ())}
+    flags = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    return ReadOptions(**_given(lists | flags), skip_rows=skip_rows)
 
 
-def policy(parties: int, rows: int, columns: str | None, methods: str) -> "Policy":
-    from hushsum_agent.policy import Policy
+def _policy(
+    min_parties: Annotated[
+        int | None, Option(metavar="N", help="Refuse a run with fewer parties.  [default: 3]")
+    ] = None,
+    min_rows: Annotated[
+        int | None, Option(metavar="N", help="Refuse a run on fewer of your rows.")
+    ] = None,
+    allow_columns: Annotated[
+        str | None, Option(metavar="A,B,...", help="Refuse a model that uses any other column.")
+    ] = None,
+    allow_methods: Annotated[
+        str | None,
+        Option(
+            metavar="A,B,...", help="Refuse any other method. Listing a risky one consents to it."
+        ),
+    ] = None,
+) -> Keywords:
+    lists = {
+        "allow_columns": split_names(allow_columns),
+        "allow_methods": split_names(allow_methods),
+    }
+    return _given({"min_parties": min_parties, "min_rows": min_rows, **lists})
 
-    return Policy(
-        min_parties=parties,
-        min_rows=rows,
-        allow_columns=split_names(columns),
-        allow_methods=split_names(methods) or (),
-    )
+
+Text = Annotated[Console, FlagGroup(_tone)]
+TextOrJson = Annotated[Console, FlagGroup(_json_tone)]
+Run = Annotated[Keywords, FlagGroup(_run)]
+Reading = Annotated[ReadOptions, FlagGroup(_reading)]
+PolicyFlags = Annotated[Keywords, FlagGroup(_policy)]

@@ -3,25 +3,18 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Option
 
 from hushsum._cli import flags
-from hushsum._cli.console import talking
-
-
-def register(app: Typer) -> None:
-    app.command()(keygen)
-    app.command()(init)
-    app.command()(check)
+from hushsum_core.models import DEFAULT_FAMILY
 
 
 def keygen(
     file: Annotated[Path, Argument(metavar="FILE", help="Where to write the private key.")],
+    console: flags.Text,
     public: Annotated[
         bool, Option("--public", help="Write nothing: print the public key of FILE again.")
     ] = False,
-    verbose: flags.Verbose = False,
-    quiet: flags.Quiet = False,
 ) -> None:
     """Write a private key and print the public one.
 
@@ -32,24 +25,22 @@ def keygen(
     Example:
       hushsum keygen north.key
     """
-    with talking(verbose, quiet) as console:
-        from hushsum_core.public_key import format_public_key
-        from hushsum_keydist.identity import Identity
+    from hushsum_core.study.members import format_public_key
+    from hushsum_keydist.identity import Identity
 
-        identity = Identity.load(file) if public else Identity()
-        if not public:
-            identity.save(file)
-            console.note(f"Keep {file} private. Put this public key in the study:")
-        console.result(format_public_key(identity.public))
+    identity = Identity.load(file) if public else Identity()
+    if not public:
+        identity.save(file)
+        console.note(f"Keep {file} private. Put this public key in the study:")
+    console.result(format_public_key(identity.public))
 
 
 def init(
+    console: flags.Text,
     file: Annotated[Path, Argument(metavar="FILE", help="Where to write it.")] = Path("study.toml"),
     formula: Annotated[str, Option(metavar="F", help="The model.")] = "y ~ a + b",
-    family: flags.Family = "gaussian",
+    family: flags.Family = DEFAULT_FAMILY,
     parties: Annotated[str, Option(metavar="A,B,...", help="Their names.")] = "north,south,east",
-    verbose: flags.Verbose = False,
-    quiet: flags.Quiet = False,
 ) -> None:
     """Write a commented study file to fill in.
 
@@ -57,31 +48,20 @@ def init(
     Example:
       hushsum init study.toml --formula "y ~ age + dose" --parties north,south,east
     """
-    with talking(verbose, quiet) as console:
-        from hushsum._template import write_template
+    from hushsum_core.study.template import write_template
 
-        write_template(file, formula, family, flags.split_names(parties) or ())
-        console.note(f"Wrote {file}. Fill in each address and key, then run `hushsum check`.")
+    write_template(file, formula, family, flags.split_names(parties) or ())
+    console.note(f"Wrote {file}. Fill in each address and key, then run `hushsum check`.")
 
 
 def check(
     study: flags.StudyFile,
+    policy: flags.PolicyFlags,
+    read: flags.Reading,
+    console: flags.Text,
     key: Annotated[Path | None, Option(metavar="FILE", help="Your private key.")] = None,
     data: Annotated[Path | None, Option(metavar="FILE", help="Your table.")] = None,
     listen: flags.Listen = None,
-    min_parties: flags.MinParties = 3,
-    min_rows: flags.MinRows = 0,
-    allow_columns: flags.AllowColumns = None,
-    allow_methods: flags.AllowMethods = flags.USUAL_METHODS,
-    columns: flags.Columns = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    encoding: flags.Encoding = None,
-    sheet: flags.Sheet = None,
-    skip_rows: flags.SkipRows = None,
-    missing: flags.Missing = None,
-    verbose: flags.Verbose = False,
-    quiet: flags.Quiet = False,
 ) -> None:
     """Check a study, key, data and network before a run.
 
@@ -91,12 +71,10 @@ def check(
     Example:
       hushsum check study.toml --key north.key --data north.csv
     """
-    with talking(verbose, quiet) as console:
-        from hushsum._preflight import Preflight
-        from hushsum_agent.regression_task import RegressionTask
-        from hushsum_deploy.event_loop import run_loop
+    from hushsum._cli.preflight import Preflight
+    from hushsum_agent.owner.policy import Policy
+    from hushsum_agent.run.tasks import RegressionTask
+    from hushsum_agent.transport.sockets import run_loop
 
-        read = flags.read_options(columns, delimiter, decimal, encoding, sheet, skip_rows, missing)
-        policy = flags.policy(min_parties, min_rows, allow_columns, allow_methods)
-        task = None if data is None else RegressionTask(data, read)
-        run_loop(Preflight(console.result).run(study, key, task, policy, listen))
+    task = None if data is None else RegressionTask(data, read)
+    run_loop(Preflight(console.result).run(study, key, task, Policy(**policy), listen))

@@ -1,6 +1,10 @@
-"""Showing a run's progress and handing over its result."""
+"""Showing a run's progress on the terminal, a live page and a log, and handing over its result."""
 
+import contextlib
+import sys
 import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,15 +13,72 @@ from hushsum_core.errors import InputError
 from hushsum_core.files import prepare_folder
 
 if TYPE_CHECKING:
-    from hushsum._record import Record
-    from hushsum_agent.agent import Status
+    from hushsum._results.record import Record
+    from hushsum._web.live.routes import LivePage
+    from hushsum_agent.run.agent import Status
     from hushsum_coordinator.metrics import Metrics
+
+_OPENING_SECONDS = 20
+
+
+@contextlib.contextmanager
+def watching(
+    console: Console, *, local: bool, http: str | None = None, log_folder: Path | None = None
+) -> Iterator[Callable[["Metrics"], None]]:
+    """A port or a folder that cannot be used is an error on entry, before the run."""
+    watchers: list[Callable[[Metrics], None]] = [partial(show_metrics, console, local=local)]
+    with contextlib.ExitStack() as stack:
+        if log_folder is not None:
+            from hushsum._web.live.exports import MetricsLog
+
+            log = MetricsLog(log_folder, console.warn)
+            stack.callback(log.flush)
+            watchers.append(log.add)
+        if http is not None:
+            page = stack.enter_context(_serving(console, http))
+            watchers.append(page.show)
+            if local:
+                _await_viewer(console, page)
+
+        def on_metrics(metrics: "Metrics") -> None:
+            # The terminal is told last, so that page and log are never behind what it says.
+            for watcher in reversed(watchers):
+                watcher(metrics)
+
+        yield on_metrics
+
+
+@contextlib.contextmanager
+def _serving(console: Console, http: str) -> Iterator["LivePage"]:
+    from hushsum._web.live.routes import LivePage, page_address
+
+    address = page_address(http)
+    with contextlib.closing(LivePage(address)) as page:
+        # A port that the system chose cannot be guessed, so it is told despite --quiet.
+        (console.note if address.port else console.tell)(f"Live page: {page.url}")
+        if not page.private:
+            console.warn(
+                "The live page has no password. Whoever can reach its port sees the parties' "
+                "names and the run's progress."
+            )
+        yield page
+
+
+def _await_viewer(console: Console, page: "LivePage") -> None:
+    """A local run may be over before a browser is open. Only a person is waited for."""
+    at_terminal = all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout, sys.stderr))
+    if at_terminal and not (console.as_json or console.quiet):
+        console.note(f"The run starts when you open the page, or in {_OPENING_SECONDS} s.")
+        # Short waits, because a long one does not hear Ctrl-C on every system.
+        for _ in range(10 * _OPENING_SECONDS):
+            if page.opened.wait(0.1):
+                return
 
 
 def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
     """Local parties all start at once, so naming the late ones would only be noise."""
     if metrics.state == "running":
-        console.progress("Running", _how_far(metrics.round, metrics.figure))
+        console.progress("Running", _how_far(metrics.round, metrics.relative_error))
     elif metrics.state == "keys":
         console.progress("Starting" if local else "Exchanging keys")
     elif metrics.state == "waiting" and local:
@@ -28,13 +89,13 @@ def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
 
 
 def show_status(console: Console, status: "Status") -> None:
-    phase = status.pulse.phase
+    phase = status.heartbeat.phase
     if status.missing:
         console.progress(_waiting(list(status.missing)))
     elif phase in ("loading", "joining"):
         console.progress("Reading the data" if phase == "loading" else "Joining")
     else:
-        console.progress("Running", _how_far(status.pulse.rounds, status.figure))
+        console.progress("Running", _how_far(status.heartbeat.rounds, status.relative_error))
 
 
 def _waiting(names: list[str]) -> str:
@@ -42,8 +103,8 @@ def _waiting(names: list[str]) -> str:
     return f"Waiting for {', '.join(names[:10])}{more}"
 
 
-def _how_far(rounds: int, figure: float | None) -> str:
-    return f"round {rounds:,}" + ("" if figure is None else f", distance about {figure:.0e}")
+def _how_far(rounds: int, error: float | None) -> str:
+    return f"round {rounds:,}" + ("" if error is None else f", distance about {error:.0e}")
 
 
 def prepare_out(out: Path | None) -> None:
@@ -53,7 +114,7 @@ def prepare_out(out: Path | None) -> None:
 
 def deliver(console: Console, record: "Record", out: Path | None) -> None:
     """Save and print, each even if the other fails, so that a finished result is never lost."""
-    from hushsum._summary import summarise
+    from hushsum._results.summary import summarise
 
     try:
         if out is not None:
@@ -70,14 +131,16 @@ def deliver(console: Console, record: "Record", out: Path | None) -> None:
 
 
 def _save(record: "Record", out: Path) -> None:
-    from hushsum._saving import save_record
+    from hushsum._api.results import save_record
 
     try:
         save_record(record, out)
     except InputError as error:
         try:
-            refuge = Path(tempfile.mkdtemp(prefix="hushsum-result-"))
-            save_record(record, refuge)
+            fallback = Path(tempfile.mkdtemp(prefix="hushsum-result-"))
+            save_record(record, fallback)
         except (OSError, InputError):
             raise InputError(f"{error} Keep the printed result, which is the only copy.") from None
-        raise InputError(f"{error} It is saved in {refuge} instead; move it from there.") from None
+        raise InputError(
+            f"{error} It is saved in {fallback} instead; move it from there."
+        ) from None

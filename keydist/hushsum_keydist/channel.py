@@ -9,13 +9,12 @@ import struct
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from hushsum_core import wire
-from hushsum_core.arrays import Buffer
-from hushsum_core.control import PROTOCOL_VERSION
 from hushsum_core.errors import InputError
+from hushsum_core.protocol import Buffer, wire
+from hushsum_core.protocol.control import PROTOCOL_VERSION
 from hushsum_core.study import Study
 from hushsum_keydist import records
-from hushsum_keydist.derive import ForgeryError, FreshKey, derive_key, digest
+from hushsum_keydist.derive import EphemeralKey, ForgeryError, derive_key, digest
 from hushsum_keydist.identity import Identity, verify
 
 _MAGIC = b"HUSHSUM\x00"
@@ -27,7 +26,7 @@ LENGTH = struct.Struct("<I")
 
 
 class Channel:
-    """Frames are a length and a record. Any gap, repeat or change ends the connection."""
+    """A stream of encrypted frames: a length and a record. A gap, repeat or change ends it."""
 
     def __init__(self, secret: bytes, transcript: bytes, *, at_coordinator: bool) -> None:
         up, down = (derive_key(secret, way, transcript) for way in ("channel up", "channel down"))
@@ -51,17 +50,17 @@ class Channel:
 
 
 class Caller:
-    """The agent's side."""
+    """The agent's side of opening a channel."""
 
     def __init__(self, study: Study, identity: Identity, name: str) -> None:
-        self._coordinator, self._name, self._fresh = study.coordinator, name, FreshKey()
-        signature = identity.sign("greeting", self._fresh.public)
-        claim = (digest("name", name), identity.public, self._fresh.public, signature)
+        self._coordinator, self._name, self._ephemeral = study.coordinator, name, EphemeralKey()
+        signature = identity.sign("greeting", self._ephemeral.public)
+        claim = (digest("name", name), identity.public, self._ephemeral.public, signature)
         self.greeting = GREETING.pack(_MAGIC, PROTOCOL_VERSION, *claim)
 
     def finish(self, reply: bytes) -> Channel:
         """Raises ForgeryError for noise, and InputError for a well-formed refusal."""
-        magic, version, admitted, key, fresh_key, signature = REPLY.unpack(reply)
+        magic, version, admitted, key, ephemeral_key, signature = REPLY.unpack(reply)
         if magic != _MAGIC:
             raise ForgeryError
         transcript = digest("channel", self.greeting, reply[:-64])
@@ -82,12 +81,12 @@ class Caller:
                 f"{there} has a different key for {self._name} in its study file, or no such "
                 "party. Use the same study file everywhere."
             )
-        return Channel(self._fresh.agree(fresh_key), transcript, at_coordinator=False)
+        return Channel(self._ephemeral.agree(ephemeral_key), transcript, at_coordinator=False)
 
 
 @dataclass(frozen=True)
 class Answer:
-    """`party` is who the caller is, if there is a channel; otherwise who it claimed to be."""
+    """A reply to a greeting. Without a `channel`, `party` is only who the caller claimed to be."""
 
     reply: bytes
     party: int | None
@@ -97,10 +96,10 @@ class Answer:
 
 def answer(study: Study, identity: Identity, greeting: bytes) -> Answer:
     """The coordinator's side. Raises ForgeryError if this is no greeting."""
-    magic, version, name_hash, key, their_fresh_key, signature = GREETING.unpack(greeting)
+    magic, version, name_hash, key, their_ephemeral_key, signature = GREETING.unpack(greeting)
     if magic != _MAGIC:
         raise ForgeryError
-    verify(key, signature, "greeting", their_fresh_key)
+    verify(key, signature, "greeting", their_ephemeral_key)
     party, objection = study.place_of(key), ""
     if party is None:
         hashes = [digest("name", name) for name in study.names]
@@ -108,12 +107,12 @@ def answer(study: Study, identity: Identity, greeting: bytes) -> Answer:
         objection = "a caller gave its name with a different key from the study's"
     elif version != PROTOCOL_VERSION:
         objection = f"it speaks protocol version {version}, not {PROTOCOL_VERSION}"
-    fresh = FreshKey()
+    fresh = EphemeralKey()
     fields = (_MAGIC, PROTOCOL_VERSION, not objection, identity.public, fresh.public)
     transcript = digest("channel", greeting, REPLY.pack(*fields, b"")[:-64])
     reply = REPLY.pack(*fields, identity.sign("reply", transcript))
     if objection:
         return Answer(reply, party, objection=objection)
     return Answer(
-        reply, party, Channel(fresh.agree(their_fresh_key), transcript, at_coordinator=True)
+        reply, party, Channel(fresh.agree(their_ephemeral_key), transcript, at_coordinator=True)
     )

@@ -28,7 +28,7 @@ def derive_key(secret: bytes, purpose: str, *context: bytes | str) -> bytes:
     return HKDF(hashes.SHA256(), KEY_BYTES, None, framed(purpose, *context)).derive(secret)
 
 
-class FreshKey:
+class EphemeralKey:
     """An X25519 key for one handshake."""
 
     def __init__(self) -> None:

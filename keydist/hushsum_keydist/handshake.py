@@ -12,14 +12,67 @@ import hmac
 import os
 from collections.abc import Sequence
 
-from hushsum_core.control import Hello
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
 from hushsum_core.errors import PartyError
-from hushsum_core.graphs import LEADER
+from hushsum_core.network import ring
+from hushsum_core.network.graphs import LEADER
+from hushsum_core.protocol.control import Hello
 from hushsum_core.study import Study
 from hushsum_keydist import records
-from hushsum_keydist.attempt_keys import AttemptKeys
-from hushsum_keydist.derive import KEY_BYTES, ForgeryError, FreshKey, derive_key, digest
+from hushsum_keydist.derive import KEY_BYTES, EphemeralKey, ForgeryError, derive_key, digest, framed
 from hushsum_keydist.identity import Identity, verify
+
+
+class AttemptKeys:
+    """One attempt's keys, in memory only. Parties are numbered by their place among its members.
+
+    `pair_secrets` holds this party's Diffie-Hellman secret with each other one.
+    """
+
+    def __init__(
+        self,
+        *,
+        me: int,
+        names: Sequence[str],
+        transcript: bytes,
+        shared_key: bytes,
+        pair_secrets: dict[int, bytes],
+        pairwise: bool,
+    ) -> None:
+        self.me, self.names, self.transcript = me, names, transcript
+        self._shared_key, self._pair_secrets, self._pairwise = shared_key, pair_secrets, pairwise
+        self._mask_streams = {
+            other: Cipher(
+                algorithms.AES(derive_key(secret, "masks", transcript)), modes.CTR(bytes(16))
+            ).encryptor()
+            for other, secret in pair_secrets.items()
+        }
+
+    def link(self, sender: int, receiver: int) -> tuple[bytes, bytes]:
+        """A directed link's secret and context, as far as this party can derive them.
+
+        With pairwise keys, that fails for a link of which it is neither end.
+        """
+        ends = (self.transcript, self.names[sender], self.names[receiver])
+        secret = self._shared_key
+        if self._pairwise and self.me in (sender, receiver):
+            secret += self._pair_secrets[receiver if sender == self.me else sender]
+        return derive_key(secret, "link", *ends), framed("link", *ends)
+
+    def add_masks(self, limbs: ring.Limbs) -> None:
+        """Add each pair's next mask at its lower-numbered end, and subtract it at the other.
+
+        Masks are AES-CTR streams that only ever advance, so none is used twice. They come from
+        the pair's own secret whatever the link keys are.
+        """
+        zeros = bytes(4 * limbs.size)
+        for other, stream in self._mask_streams.items():
+            mask = ring.from_bytes(stream.update(zeros))
+            if self.me < other:
+                limbs += mask
+            else:
+                limbs -= mask
 
 
 class Handshake:
@@ -28,16 +81,16 @@ class Handshake:
     def __init__(
         self, study: Study, identity: Identity, party: int, snapshots: tuple[bytes, ...] = ()
     ) -> None:
-        self._study, self._fresh = study, FreshKey()
-        unsigned = Hello(party, self._fresh.public, snapshots, b"")
+        self._study, self._ephemeral = study, EphemeralKey()
+        unsigned = Hello(party, self._ephemeral.public, snapshots, b"")
         signature = identity.sign("hello", *self._claims(unsigned))
-        self.hello = Hello(party, self._fresh.public, snapshots, signature)
+        self.hello = Hello(party, self._ephemeral.public, snapshots, signature)
         self.hellos: tuple[Hello, ...] = ()
         self._shared_key: bytes | None = None
 
     def _claims(self, hello: Hello) -> tuple[bytes | str, ...]:
         name = self._study.names[hello.party]
-        return (self._study.digest, name, hello.fresh_key, *hello.snapshots)
+        return (self._study.digest, name, hello.ephemeral_key, *hello.snapshots)
 
     @property
     def members(self) -> tuple[int, ...]:
@@ -67,7 +120,7 @@ class Handshake:
             try:
                 if place != me:
                     verify(member.key, hello.signature, "hello", *self._claims(hello))
-                    secrets[place] = self._fresh.agree(hello.fresh_key)
+                    secrets[place] = self._ephemeral.agree(hello.ephemeral_key)
             except ForgeryError:
                 raise _tampering(f"passed on a key that {member.name} did not sign") from None
         self.hellos, self.me, self._secrets = tuple(hellos), me, secrets
@@ -103,7 +156,7 @@ class Handshake:
         return derive_key(self._shared_key, "confirm", self._transcript, name)
 
     def finish(self, proofs: Sequence[bytes]) -> AttemptKeys:
-        """Call once: two sets of keys from one handshake would repeat nonces and pads."""
+        """Call once: two sets of keys from one handshake would repeat nonces and masks."""
         if self._shared_key is None or len(proofs) != len(self.hellos):
             raise _tampering("skipped a confirmation")
         for place, proof in enumerate(proofs):
@@ -127,3 +180,19 @@ def _tampering(what: str) -> PartyError:
         "Do not use that coordinator until you know why."
     )
     return PartyError(message, public=message)
+
+
+def issue_ticket(identity: Identity, party: int, receiver_ephemeral_key: bytes) -> bytes:
+    """What lets a sender connect. It expires with the attempt, and only protects the receiver's
+    memory from strangers; records protect the messages."""
+    return party.to_bytes(2) + identity.sign("ticket", receiver_ephemeral_key)
+
+
+def ticket_is_valid(ticket: bytes, study: Study, own_ephemeral_key: bytes) -> bool:
+    try:
+        verify(
+            study.parties[int.from_bytes(ticket[:2])].key, ticket[2:], "ticket", own_ephemeral_key
+        )
+    except (ForgeryError, IndexError):
+        return False
+    return True

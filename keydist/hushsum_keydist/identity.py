@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from hushsum_core.errors import InputError
-from hushsum_core.text import read_text
+from hushsum_core.files import read_text
 from hushsum_keydist.derive import ForgeryError, framed
 
 KEY_FILE_VERSION = 1

@@ -6,8 +6,8 @@ import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from hushsum_core.arrays import Buffer
 from hushsum_core.errors import PartyError
+from hushsum_core.protocol import Buffer
 from hushsum_keydist.derive import ForgeryError, derive_key
 
 DATA, PROBE, ACK, CONTROL, GRANT = range(5)
@@ -37,7 +37,7 @@ class _Stream:
 
 
 class Sealer(_Stream):
-    """Numbers its records from 0, so no nonce is used twice."""
+    """The encrypting end. It numbers its records from 0, so no nonce is used twice."""
 
     _sequence = 0
     _epoch_bytes = 0
@@ -86,7 +86,7 @@ class Opener(_Stream):
 
 
 class FreshOpener(Opener):
-    """For streams in which a record counts only if it is newer than all before it."""
+    """An opener that takes a record only if it is newer than all before it."""
 
     _least = 0
 

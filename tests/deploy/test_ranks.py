@@ -4,8 +4,8 @@ import shutil
 import pytest
 
 from hushsum_core.errors import InputError
-from hushsum_core.study_file import load_study
-from hushsum_deploy.ranks import find_rank
+from hushsum_core.study.file import load_study
+from hushsum_deploy.placement import find_rank
 from support.commands import ENVIRONMENT, HUSHSUM, hushsum
 from support.namespaces import needs_namespaces
 from support.sites import spread_study

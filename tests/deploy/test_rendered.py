@@ -11,8 +11,8 @@ import yaml
 from typer.testing import CliRunner
 
 from hushsum._cli.app import app
-from hushsum_core.study_file import load_study, parse_study
-from hushsum_deploy.sites import labels_for
+from hushsum_core.study.file import load_study, parse_study
+from hushsum_deploy.placement import labels_for
 from support.commands import PATIENCE
 from support.engines import (
     ROOT,

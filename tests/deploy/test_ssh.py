@@ -8,9 +8,8 @@ import msgspec
 import pytest
 
 from hushsum_core.errors import ConvergenceError
-from hushsum_core.study_file import load_study
-from hushsum_deploy.bundle import bundle
-from hushsum_deploy.sites import Choices, plan_sites
+from hushsum_core.study.file import bundle, load_study
+from hushsum_deploy.placement import Choices, plan_placements
 from hushsum_deploy.ssh import protocol
 from hushsum_deploy.ssh.launcher import run_over_ssh
 from support.commands import ENVIRONMENT, HUSHSUM, PATIENCE, wait_until
@@ -138,4 +137,6 @@ def test_the_root_cause_decides_even_if_it_exits_last(tmp_path, monkeypatch):
     )
     study = load_study(HandStudy(tmp_path).path)
     with pytest.raises(ConvergenceError, match="south failed: It diverged"):
-        asyncio.run(run_over_ssh(study, plan_sites(study, Choices()), ["sh", str(client)], print))
+        asyncio.run(
+            run_over_ssh(study, plan_placements(study, Choices()), ["sh", str(client)], print)
+        )

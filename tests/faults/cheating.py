@@ -3,10 +3,10 @@
 import struct
 from dataclasses import dataclass
 
-from hushsum_agent.agent import Agent
-from hushsum_agent.attempt import Attempt
-from hushsum_core import envelope
-from hushsum_core.envelope import DECISION, EXCHANGE, PARTIAL_SUM
+from hushsum_agent.run.agent import Agent
+from hushsum_agent.run.attempt import Attempt
+from hushsum_core.protocol import envelope
+from hushsum_core.protocol.envelope import DECISION, EXCHANGE, PARTIAL_SUM
 from hushsum_deploy.local.roles import OWN_RUN, AgentRole
 
 NAN = struct.pack("<d", float("nan"))
@@ -28,13 +28,18 @@ class Cheat(AgentRole):
 
     def make_agent(self, study, identity):
         return Agent(
-            study, identity, self.task, self.port, policy=OWN_RUN, make_attempt=self._make_attempt
+            study,
+            identity,
+            self.task,
+            self.transport,
+            policy=OWN_RUN,
+            make_attempt=self._make_attempt,
         )
 
     def _make_attempt(self, *parts):
         attempt = Attempt(*parts)
-        for outlet in attempt.links.outlets.values():
-            outlet.send = self._spoiling(outlet.send)
+        for out_link in attempt.links.out_links.values():
+            out_link.send = self._spoiling(out_link.send)
         return attempt
 
     def _spoiling(self, send):

@@ -9,18 +9,23 @@ from pathlib import Path
 import numpy as np
 
 from faults.sim_problems import make_problem
-from hushsum_agent import checkpoint_file
-from hushsum_core import control, envelope, wire
-from hushsum_core.delivery import ACK, PROBE, Inlet, Outlet
+from hushsum_agent.run import checkpoint
 from hushsum_core.errors import InputError, PartyError
-from hushsum_core.graphs import parse_edge_list
+from hushsum_core.files import decode_text
 from hushsum_core.methods.party import Snapshot, Solution
-from hushsum_core.outcome import Effort, Findings, Outcome
-from hushsum_core.study_file import format_study, parse_study
-from hushsum_core.text import decode_text
+from hushsum_core.models.results import Fit, PartyResult, Usage
+from hushsum_core.network.graphs import parse_edge_list
+from hushsum_core.protocol import control, envelope, wire
+from hushsum_core.protocol.delivery import (
+    ACK_LAYOUT,
+    PROBE_LAYOUT,
+    ReliableReceiver,
+    ReliableSender,
+)
+from hushsum_core.study.file import format_study, parse_study
 from hushsum_keydist import channel, records
 from hushsum_keydist.derive import ForgeryError
-from hushsum_keydist.tickets import issue_ticket, ticket_is_valid
+from hushsum_keydist.handshake import issue_ticket, ticket_is_valid
 
 NOWHERE = Path(__file__).parent / "no such folder"
 MODEL = """[model]
@@ -60,24 +65,24 @@ def read_edges(data):
 
 
 def read_ack(data):
-    outlet = Outlet("peer", bytes, len, len)
+    out_link = ReliableSender("peer", bytes, len, len)
     for _ in range(5):
-        outlet.send(b"message")
-    outlet.probe()
-    outlet.on_ack(data)
+        out_link.send(b"message")
+    out_link.probe()
+    out_link.on_ack(data)
 
 
 def checkpoint_contents():
     snapshot = Snapshot(50, [(0, 1.0), (50, 0.1)], {"point": np.ones(2)}, {"step": 0.25})
-    findings = Findings(Solution(np.ones(2), True, 100, snapshot.history))
-    outcome = Outcome(findings, (0, 1), Effort({"totals": 0.1}, 1, 2, 3, 4, 5, 6, 7))
-    saved = checkpoint_file.Saved(b"label", (0, 1), wire.pack(snapshot))
-    return checkpoint_file.Contents(bytes(32), "north", bytes(32), (saved, saved), outcome)
+    fit = Fit(Solution(np.ones(2), True, 100, snapshot.history))
+    result = PartyResult(fit, (0, 1), Usage({"totals": 0.1}, 1, 2, 3, 4, 5, 6, 7))
+    saved = checkpoint.Saved(b"label", (0, 1), wire.pack(snapshot))
+    return checkpoint.Contents(bytes(32), "north", bytes(32), (saved, saved), result)
 
 
 def read_checkpoint_body(data):
     """Behind the checksum, which a fuzzer cannot pass."""
-    for saved in wire.unpack(data, checkpoint_file.Contents).saved:
+    for saved in wire.unpack(data, checkpoint.Contents).saved:
         wire.unpack(saved.snapshot, Snapshot)
 
 
@@ -89,13 +94,13 @@ def _control_parsers(study):
         control.Grants((b"a", b"b")),
         control.Confirm(bytes(32)),
         control.WantWindow(1, 9),
-        control.Pulse("totals", waiting_for=1, unanswered=(2,), figure=0.5),
+        control.Heartbeat("totals", waiting_for=1, unanswered=(2,), relative_error=0.5),
         control.Done(0),
         control.Failed("why"),
     ]
     down = [
-        control.Standing(("north",)),
-        control.SeatTaken(),
+        control.Membership(("north",)),
+        control.AlreadyConnected(),
         control.Begin((hello, hello)),
         control.Grant(b"key"),
         control.Confirmed((b"a", b"b")),
@@ -142,14 +147,16 @@ def parsers():
         **_control_parsers(case.study),
         **_keyed_parsers(case.study, case.identities),
         "envelope": Parser(envelope.split, (), [envelope.head(1, 7, 4) + b"data"]),
-        "ack": Parser(read_ack, (PartyError,), [ACK.pack(1, 2, 1, 5)]),
-        "probe": Parser(Inlet("peer", len).on_probe, (PartyError,), [PROBE.pack(1, 5)]),
+        "ack": Parser(read_ack, (PartyError,), [ACK_LAYOUT.pack(1, 2, 1, 5)]),
+        "probe": Parser(
+            ReliableReceiver("peer", len).on_probe, (PartyError,), [PROBE_LAYOUT.pack(1, 5)]
+        ),
         "study": Parser(read_study, (InputError,), studies),
         "edges": Parser(read_edges, (InputError,), [EDGES]),
         "checkpoint": Parser(
-            lambda data: checkpoint_file.decode(data, "here"),
+            lambda data: checkpoint.decode(data, "here"),
             (InputError,),
-            [checkpoint_file.encode(contents)],
+            [checkpoint.encode(contents)],
         ),
         "checkpoint body": Parser(
             read_checkpoint_body, (wire.MalformedError,), [wire.pack(contents)]

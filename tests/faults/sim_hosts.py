@@ -1,16 +1,16 @@
-"""Simulated processes: the real session, conductor, attempts and checkpoints, with no sockets."""
+"""Simulated processes: the real session, coordinator, attempts and checkpoints, with no sockets."""
 
 from functools import partial
 
 from faults.sim_world import Wire
-from hushsum_agent.attempt import Attempt
-from hushsum_agent.checkpoint import Checkpoint
-from hushsum_agent.session import Session
-from hushsum_coordinator.conductor import Conductor
-from hushsum_core import control
+from hushsum_agent.run.attempt import Attempt
+from hushsum_agent.run.checkpoint import Checkpoint
+from hushsum_agent.run.session import Session
+from hushsum_coordinator.coordinator import Coordinator
 from hushsum_core.errors import HushsumError, PartyError
-from hushsum_core.outcome import Outcome
-from hushsum_core.pacing import PROBE_AFTER, Deadline, Pacing
+from hushsum_core.models.results import PartyResult
+from hushsum_core.protocol import control
+from hushsum_core.protocol.timeouts import PROBE_AFTER, Deadline
 from hushsum_deploy.local.roles import OWN_RUN
 from hushsum_keydist.channel import Caller, answer
 
@@ -20,28 +20,28 @@ BEAT = 1.0
 class SimCoordinator:
     def __init__(self, world, study, identity):
         self._world, self._identity = world, identity
-        self.conductor, self.alive, self._wires = Conductor(study, world.now), True, []
+        self.coordinator, self.alive, self._wires = Coordinator(study, world.now), True, []
         world.coordinator = self
         self._tick()
 
     def _tick(self):
-        self.conductor.tick(self._world.now)
-        if self.conductor.over:
+        self.coordinator.tick(self._world.now)
+        if self.coordinator.over:
             self.kill()
         self._world.after(BEAT, self, self._tick)
 
     def accept(self, greeting):
-        met = answer(self.conductor.study, self._identity, greeting)
+        met = answer(self.coordinator.study, self._identity, greeting)
         wire = Wire(self._world, met.party, met.channel, control.read_to_coordinator)
         wire.on_message = partial(self._receive, met.party, wire)
-        wire.on_close = partial(self.conductor.leave, met.party, wire)
+        wire.on_close = partial(self.coordinator.leave, met.party, wire)
         self._wires.append(wire)
         return met.reply, wire
 
     def _receive(self, party, wire, message):
         if not isinstance(message, control.Join):
-            self.conductor.receive(party, wire, message, self._world.now)
-        elif not self.conductor.join(party, wire, message, self._world.now):
+            self.coordinator.receive(party, wire, message, self._world.now)
+        elif not self.coordinator.join(party, wire, message, self._world.now):
             wire.close()
 
     def kill(self):
@@ -55,10 +55,10 @@ class SimAgent:
 
     def __init__(self, world, study, identity, party, task, folder):
         self._world, self._study, self._identity = world, study, identity
-        self._party, self._task, self._pacing = party, task, Pacing.of(study)
+        self._party, self._task, self._timeouts = party, task, study.timeouts
         self._checkpoint = Checkpoint(folder, study, party)
         self._session = Session(study, identity, party, OWN_RUN, self._checkpoint, self)
-        self._silence, self._heard_at = Deadline(self._pacing.patience, world.now), world.now
+        self._silence, self._heard_at = Deadline(self._timeouts.patience, world.now), world.now
         self.alive, self.ending, self.wire = True, None, None
         self._attempt, self._moved = None, False
         # Reading the data takes a while.
@@ -111,17 +111,19 @@ class SimAgent:
     def _hear(self, message):
         self._heard_at = self._world.now
         self._silence.reset(self._world.now)
-        if not isinstance(message, control.SeatTaken):
+        if not isinstance(message, control.AlreadyConnected):
             self._guard(self._session.receive, message)
 
     def _beat(self):
         if self._silence.expired(self._world.now):
             self._exit(PartyError("The coordinator stayed away."))
         elif self.wire is not None:
-            if self._world.now > self._heard_at + self._pacing.reconnect:
+            if self._world.now > self._heard_at + self._timeouts.reconnect:
                 self.wire.close()
             attempt = self._attempt
-            self.wire.send(attempt.pulse(computing=False) if attempt else control.Pulse("joining"))
+            self.wire.send(
+                attempt.heartbeat(computing=False) if attempt else control.Heartbeat("joining")
+            )
         self._world.after(BEAT, self, self._beat)
 
     # The computing thread's side, which lags behind the session.
@@ -143,30 +145,30 @@ class SimAgent:
     def stop(self):
         self._compute(setattr, self, "_attempt", None)
 
-    def start(self, orders):
-        self._compute(self._start, orders)
+    def start(self, config):
+        self._compute(self._start, config)
 
     def put_window(self, window):
         self._compute(self._put_window, window)
 
-    def _start(self, orders):
-        self._members = orders.members
-        self._world.counts["resumed"] += orders.resume is not None
-        want = partial(self._post, self._session.want_window, orders)
-        self._attempt = Attempt(orders, self._task, self, want, lambda: self._world.now)
+    def _start(self, config):
+        self._members = config.members
+        self._world.counts["resumed"] += config.resume is not None
+        want = partial(self._post, self._session.want_window, config)
+        self._attempt = Attempt(config, self._task, self, want, lambda: self._world.now)
         self._advance()
 
     def _put_window(self, window):
         if self._attempt is not None:
-            self._attempt.net.timetable.put(window.lane, window.index, window.bits)
+            self._attempt.net.schedule.put(window.traffic, window.index, window.bits)
             self._advance()
 
     def _advance(self):
         attempt, self._moved = self._attempt, True
         if attempt.result is None and attempt.advance():
-            if isinstance(attempt.result, Outcome):
-                self._checkpoint.keep_outcome(attempt.result)
-            self._post(self._session.finished, attempt.orders, attempt.result)
+            if isinstance(attempt.result, PartyResult):
+                self._checkpoint.keep_result(attempt.result)
+            self._post(self._session.finished, attempt.config, attempt.result)
 
     def _probe(self):
         if self._attempt is not None and not self._moved:
@@ -188,5 +190,5 @@ class SimAgent:
 
     def on_ack(self, receiver, record):
         links = self._attempt and self._attempt.links
-        if links and receiver in links.outlets and links.receive_ack(receiver, record):
+        if links and receiver in links.out_links and links.receive_ack(receiver, record):
             self._guard(self._advance)

@@ -5,15 +5,15 @@ from functools import cache
 
 import numpy as np
 
-from hushsum_agent.tasks import Task
-from hushsum_core.address import Address
-from hushsum_core.graphs import named_graph
+from hushsum_agent.run.tasks import Task
 from hushsum_core.methods import minimise
-from hushsum_core.model import Model
-from hushsum_core.objectives.base import Objective
-from hushsum_core.outcome import Findings
-from hushsum_core.settings import Settings
-from hushsum_core.study import Member, Study
+from hushsum_core.methods.objectives import Objective
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
+from hushsum_core.models.results import Fit
+from hushsum_core.network.graphs import named_graph
+from hushsum_core.study import Study
+from hushsum_core.study.members import Address, Member
 from hushsum_keydist.identity import Identity
 
 # Parties and [run]. Rare edges, or many rounds, outrun the first windows of the schedule.
@@ -72,7 +72,7 @@ class SimTask(Task):
         return self.objective.b.tobytes()
 
     def run(self, party):
-        return Findings((yield from minimise(party, self.objective)))
+        return Fit((yield from minimise(party, self.objective)))
 
 
 @dataclass

@@ -14,9 +14,9 @@ from faults.sim_hosts import SimAgent, SimCoordinator
 from faults.sim_problems import STUDIES, WEIGHTS, problem
 from faults.sim_world import World
 from hushsum_core.errors import PartyError
-from hushsum_core.outcome import Outcome
+from hushsum_core.models.results import PartyResult
 from hushsum_keydist import records
-from hushsum_keydist.attempt_keys import AttemptKeys
+from hushsum_keydist.handshake import AttemptKeys
 
 MILD = ("reset", "reset", "partition")
 RESTARTS = ("restart_agent", "restart_agent", "restart_coordinator", "restart_everyone")
@@ -26,8 +26,8 @@ FAST_DISK = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 @contextlib.contextmanager
 def no_secret_used_twice():
-    """Watch every encryption, and every element of every party's pads."""
-    nonces, pads, real_cipher, real_pads = set(), set(), records.AESGCM, AttemptKeys.add_pads
+    """Watch every encryption, and every element of every party's masks."""
+    nonces, masks, real_cipher, real_masks = set(), set(), records.AESGCM, AttemptKeys.add_masks
 
     class Cipher:
         def __init__(self, key):
@@ -39,16 +39,16 @@ def no_secret_used_twice():
             nonces.add((self._key, nonce))
             return self._real.encrypt(nonce, *rest)
 
-    def add_pads(keys, limbs):
+    def add_masks(keys, limbs):
         before = limbs.copy()
-        real_pads(keys, limbs)
+        real_masks(keys, limbs)
         for element in (limbs - before).T:
-            assert element.tobytes() not in pads, "a pad is used twice"
-            pads.add(element.tobytes())
+            assert element.tobytes() not in masks, "a mask is used twice"
+            masks.add(element.tobytes())
 
     with (
         mock.patch.object(records, "AESGCM", Cipher),
-        mock.patch.object(AttemptKeys, "add_pads", add_pads),
+        mock.patch.object(AttemptKeys, "add_masks", add_masks),
     ):
         yield
     assert nonces, "no encryption was seen"
@@ -169,30 +169,30 @@ def _strike(trial, fault):
 
 def _check(trial, calm):
     counts, study = trial.world.counts, trial.case.study
-    outcomes = {p: end for p, end in trial.endings.items() if isinstance(end, Outcome)}
+    results = {p: end for p, end in trial.endings.items() if isinstance(end, PartyResult)}
     for party, ending in trial.endings.items():
-        if party not in outcomes:
+        if party not in results:
             assert trial.lost is not None, f"no result: {ending}"
             # With `drop_absent`, only a result that someone already has may stop the others.
-            assert outcomes or not study.run.drop_absent, f"did not go on: {ending}"
+            assert results or not study.run.drop_absent, f"did not go on: {ending}"
             assert isinstance(ending, PartyError), ending
             # Only a party that was out of touch at the end cannot know whom to name.
             assert study.names[trial.lost] in str(ending) or "coordinator" in str(ending), ending
             counts["clear failures"] += 1
-    for party, outcome in outcomes.items():
-        absent = set(range(len(study.parties))) - set(outcome.members)
+    for party, result in results.items():
+        absent = set(range(len(study.parties))) - set(result.members)
         assert absent <= ({trial.lost} if study.run.drop_absent else set()), "a party is left out"
-        point = outcome.findings.solution.point
-        assert np.allclose(point, trial.case.optimum(outcome.members), 1e-8, 0), "a wrong answer"
-        assert all(other.members == outcome.members for other in outcomes.values()), "two results"
+        point = result.fit.solution.point
+        assert np.allclose(point, trial.case.optimum(result.members), 1e-8, 0), "a wrong answer"
+        assert all(other.members == result.members for other in results.values()), "two results"
         counts["went on without"] += bool(absent)
-        counts["resends"] += outcome.effort.resends
+        counts["resends"] += result.usage.resends
         if not any(counts[fault] for fault in (*RESTARTS, "lose_agent")):
-            assert _bits(outcome) == _bits(calm.endings[party]), "other bits than undisturbed"
+            assert _bits(result) == _bits(calm.endings[party]), "other bits than undisturbed"
             counts["same bits"] += 1
 
 
-def _bits(outcome):
-    solution = outcome.findings.solution
+def _bits(result):
+    solution = result.fit.solution
     own = None if solution.own is None else solution.own.tobytes()
     return solution.point.tobytes(), own, solution.rounds, solution.history

@@ -4,7 +4,7 @@ import heapq
 from collections import Counter, defaultdict
 from itertools import count
 
-from hushsum_core import control
+from hushsum_core.protocol import control
 
 # Far beyond any schedule's honest length, in simulated seconds.
 HORIZON = 20_000
@@ -89,6 +89,8 @@ class Wire:
 
     def _receive(self, frame):
         message = self._read(self._channel.open(frame[4:]))
-        if not isinstance(message, control.Pulse | control.Standing | control.SeatTaken):
+        if not isinstance(
+            message, control.Heartbeat | control.Membership | control.AlreadyConnected
+        ):
             self._world.happened("control")
         self.on_message(message)

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from faults.gated import PRIVATE
-from hushsum_core.pacing import Pacing
+from hushsum_core.protocol.timeouts import Timeouts
 from support.studies import NAMES
 
 TIMEOUT = 2
@@ -65,7 +65,7 @@ def test_the_study_may_choose_to_go_on_without_a_party(gated):
 
 def test_a_gradient_that_takes_longer_than_the_timeout_is_only_slow(gated):
     study = gated(timeout=TIMEOUT)
-    study.run_until_paused(then="be slow", seconds=Pacing(TIMEOUT, 3).patience + 1.5)
+    study.run_until_paused(then="be slow", seconds=Timeouts(TIMEOUT, 3).patience + 1.5)
     study.assert_done()
 
 

@@ -13,10 +13,10 @@ import zmq
 
 from faults.cheating import Cheat
 from faults.gated import MIDWAY, STEP, Gated, optimum
-from hushsum_agent.tasks import ObjectiveTask, SensorTask
+from hushsum_agent.run.tasks import ObjectiveTask, SensorTask
 from hushsum_core.errors import PartyError
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
 from hushsum_deploy.local.launcher import LocalRun
 from hushsum_deploy.local.roles import AgentRole
 from support.commands import wait_until
@@ -113,12 +113,12 @@ def test_strangers_are_dropped_and_counted_in_bounded_memory(tmp_path):
                 idlers.enter_context(socket.create_connection(address)).sendall(b"\xff")
             growth = [peak_bytes(pid) - was for pid, was in zip(pids, before, strict=True)]
             (tmp_path / "go").touch()
-            outcomes = run.wait()
+            results = run.wait()
     print("Growth of peak memory in MiB:", [round(each / 2**20, 1) for each in growth])
     assert max(growth) < FLOOD_BYTES / 4
     assert seen[-1].attempt == 1
-    assert outcomes[0].effort.refused >= len(RAW_STRANGERS)
-    np.testing.assert_allclose(outcomes[0].findings.solution.point, optimum(NAMES), 1e-9)
+    assert results[0].usage.refused >= len(RAW_STRANGERS)
+    np.testing.assert_allclose(results[0].fit.solution.point, optimum(NAMES), 1e-9)
 
 
 @pytest.mark.parametrize(

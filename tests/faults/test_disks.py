@@ -53,7 +53,7 @@ async def test_a_disk_that_fills_during_the_run_costs_no_result(tmp_path, small_
         )
         assert (coordinator.wait(), north.wait()) == (0, 2)
         assert north.stderr.count("Cannot write the checkpoint") == 1
-        printed, (refuge,) = json.loads(north.stdout), tmp_path.glob("hushsum-result-*")
+        printed, (fallback,) = json.loads(north.stdout), tmp_path.glob("hushsum-result-*")
         study.assert_pooled(printed)
-        assert "No space left" in north.stderr and str(refuge) in north.stderr
-        assert load_result(refuge).coefficients == printed["coefficients"]
+        assert "No space left" in north.stderr and str(fallback) in north.stderr
+        assert load_result(fallback).coefficients == printed["coefficients"]

@@ -9,7 +9,7 @@ import pytest
 import hushsum
 from faults.parsers import parsers
 from hushsum_core import limits
-from hushsum_core.study_file import load_study
+from hushsum_core.study.file import load_study
 
 PAGE = Path(__file__).parents[2] / "docs" / "faults.md"
 

@@ -13,7 +13,9 @@ from faults.gated_study import WITH_TESTS
 from support.commands import Background, wait_until
 from support.studies import HandStudy
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the nursery forks only on Linux")
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux", reason="the forkserver forks only on Linux"
+)
 
 LAUNCHER = """
 import pathlib, signal, sys
@@ -100,14 +102,14 @@ def test_no_objective_outlives_a_killed_launcher(launch, tmp_path, objective):
         launcher.process.kill()
 
 
-@pytest.mark.parametrize("victim", ["nursery", "agent"])
+@pytest.mark.parametrize("victim", ["forkserver", "agent"])
 def test_a_killed_process_ends_a_local_run_with_an_error(tmp_path, victim):
     objectives = {"a": Gated("a", tmp_path), "b": Gated("b", tmp_path, 5, "hold the GIL")}
     with hushsum.local_cluster(objectives, start=[0, 0]) as cluster:
         wait_until((tmp_path / "paused").exists, "the objective pauses")
         agent = psutil.Process(cluster.pids["a"])
         family = [agent.parent(), *agent.parent().children()]
-        (family[0] if victim == "nursery" else agent).kill()
+        (family[0] if victim == "forkserver" else agent).kill()
         with pytest.raises(hushsum.PartyError, match="ended without a word"):
             cluster.result()
     with watching(family):

@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from faults.parsers import checkpoint_contents, parsers
-from hushsum_agent import checkpoint_file
-from hushsum_core import envelope, wire
+from hushsum_agent.run import checkpoint
 from hushsum_core.errors import InputError
-from hushsum_core.study_file import load_study, parse_study
+from hushsum_core.protocol import envelope, wire
+from hushsum_core.study.file import load_study, parse_study
 
 edits = st.lists(
     st.tuples(st.integers(0, 2000), st.integers(0, 3), st.binary(max_size=3)), max_size=4
@@ -92,12 +92,12 @@ def test_an_envelope_is_plain_msgpack_and_comes_back_whole(kind, number, payload
 
 
 def test_a_checkpoint_comes_back_whole_and_any_changed_byte_is_noticed():
-    raw = checkpoint_file.encode(checkpoint_contents())
-    assert wire.pack(checkpoint_file.decode(raw, "here")) == wire.pack(checkpoint_contents())
+    raw = checkpoint.encode(checkpoint_contents())
+    assert wire.pack(checkpoint.decode(raw, "here")) == wire.pack(checkpoint_contents())
     for place in range(len(raw)):
         damaged = raw[:place] + bytes([raw[place] ^ 4]) + raw[place + 1 :]
         with pytest.raises(InputError, match=r"The checkpoint here is .*damaged"):
-            checkpoint_file.decode(damaged, "here")
+            checkpoint.decode(damaged, "here")
 
 
 HUGE = "0x" + "f" * 5000

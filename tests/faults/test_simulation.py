@@ -10,13 +10,13 @@ from faults import sim_schedules
 from faults.sim_problems import STUDIES, make_problem
 from faults.sim_schedules import Trial, run_schedule, undisturbed
 from faults.sim_world import World
-from hushsum_agent.session import Session
-from hushsum_coordinator.stall import Stall
-from hushsum_core import control, envelope
-from hushsum_core.delivery import Inlet, Outlet
-from hushsum_core.outcome import Outcome
-from hushsum_core.pacing import FRUITLESS_STARTS
-from hushsum_keydist.attempt_keys import AttemptKeys
+from hushsum_agent.run.session import Session
+from hushsum_coordinator.liveness import StallDetector
+from hushsum_core.models.results import PartyResult
+from hushsum_core.protocol import control, envelope
+from hushsum_core.protocol.delivery import ReliableReceiver, ReliableSender
+from hushsum_core.protocol.timeouts import MAX_IDLE_STARTS
+from hushsum_keydist.handshake import AttemptKeys
 from hushsum_keydist.records import Sealer
 
 
@@ -34,27 +34,27 @@ def test_every_schedule_ends_with_the_right_answer_or_a_clear_failure(first):
 
 
 def never_resend(monkeypatch):
-    monkeypatch.setattr(Outlet, "probe", lambda outlet: None)
+    monkeypatch.setattr(ReliableSender, "probe", lambda out_link: None)
 
 
 def lose_some_mass(monkeypatch):
-    take, calls = Inlet.take, count()
+    take, calls = ReliableReceiver.take, count()
 
-    def faulty(inlet):
-        message = take(inlet)
+    def faulty(in_link):
+        message = take(in_link)
         if message and message[1] == envelope.EXCHANGE and next(calls) % 200 == 20:
             return bytes(message[: envelope.HEAD_BYTES]).ljust(len(message), b"\0")
         return message
 
-    monkeypatch.setattr(Inlet, "take", faulty)
+    monkeypatch.setattr(ReliableReceiver, "take", faulty)
 
 
 def repeat_nonces(monkeypatch):
     monkeypatch.setattr(Sealer, "_sequence", property(lambda _: 0, lambda *_: None))
 
 
-def repeat_pads(monkeypatch):
-    monkeypatch.setattr(AttemptKeys, "add_pads", lambda keys, limbs: None)
+def repeat_masks(monkeypatch):
+    monkeypatch.setattr(AttemptKeys, "add_masks", lambda keys, limbs: None)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def repeat_pads(monkeypatch):
         (never_resend, "no result: Nothing has moved"),
         (lose_some_mass, "other bits|wrong answer|stalled"),
         (repeat_nonces, "a nonce is used twice"),
-        (repeat_pads, "a pad is used twice"),
+        (repeat_masks, "a mask is used twice"),
     ],
 )
 def test_the_simulation_notices_broken_code(monkeypatch, sabotage, complaint):
@@ -91,7 +91,7 @@ def test_an_agent_killed_as_the_run_ends_finds_its_result_in_its_checkpoint(monk
             receive(session, message)
 
     monkeypatch.setattr(Session, "receive", die_at_the_end)
-    assert all(isinstance(ending, Outcome) for ending in trial.run().endings.values())
+    assert all(isinstance(ending, PartyResult) for ending in trial.run().endings.values())
     assert struck
 
 
@@ -105,7 +105,7 @@ def test_a_full_result_is_never_followed_by_one_without_a_party():
 
 
 def test_each_partys_return_puts_off_a_stall_once():
-    stall = Stall(make_problem(3, timeout=20.0).study, 0)
+    stall = StallDetector(make_problem(3, timeout=20.0).study, 0)
     # Three partitions in a row. Then a connection flaps, and still nothing moves.
     returns = {18: 0, 36: 1, 54: 2} | dict.fromkeys(range(60, 200, 5), 0)
     for now in range(200):
@@ -124,4 +124,4 @@ def test_a_party_that_is_restarted_for_ever_and_gets_nowhere_ends_the_run():
 
     world.triggers["data", 3].append(crash)
     for ending in trial.run().endings.values():
-        assert f"party1 has started {FRUITLESS_STARTS} times" in str(ending)
+        assert f"party1 has started {MAX_IDLE_STARTS} times" in str(ending)

@@ -10,8 +10,8 @@ import sysconfig
 import pytest
 
 import hushsum
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
 from support.commands import ENVIRONMENT
 from support.public_data import ROOT
 from support.surface import commands, flags_of

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import hushsum
-from hushsum_agent.checkpoint import Checkpoint
-from hushsum_agent.regression_task import RegressionTask
-from hushsum_core.memory import MemoryDriver
-from hushsum_core.study_file import load_study
+from hushsum_agent.run.checkpoint import Checkpoint
+from hushsum_agent.run.tasks import RegressionTask
+from hushsum_core.methods.in_memory import MemoryDriver
+from hushsum_core.study.file import load_study
 from hushsum_keydist.identity import Identity
 from support.public_data import ROOT
 from support.studies import pooled_fit
@@ -44,7 +44,7 @@ def test_a_run_goes_on_from_the_checkpoint(expected, tmp_path):
     shutil.copy(next(FROZEN.glob("*.checkpoint")), tmp_path)
     checkpoint = Checkpoint(tmp_path, study, 0)
     checkpoint.open(fingerprints[0])
-    np.testing.assert_allclose(checkpoint.outcome.findings.estimates.coefficients, expected.params)
+    np.testing.assert_allclose(checkpoint.result.fit.estimates.coefficients, expected.params)
 
     snapshot, _ = checkpoint.resume(b"attempt", (0, 1, 2), checkpoint.freeze()[-1])
     driver = MemoryDriver(study.run, study.run.schedule(study.graph, 0))

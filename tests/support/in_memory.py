@@ -1,11 +1,11 @@
 """The product's tasks on the in-memory driver, for cases too many to start processes for."""
 
-from hushsum_agent.policy import Policy
-from hushsum_agent.regression_task import RegressionTask
-from hushsum_core.graphs import named_graph
-from hushsum_core.memory import MemoryDriver
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
+from hushsum_agent.owner.policy import Policy
+from hushsum_agent.run.tasks import RegressionTask
+from hushsum_core.methods.in_memory import MemoryDriver
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
+from hushsum_core.network.graphs import named_graph
 
 
 def driver_for(size, tap=None, **run):

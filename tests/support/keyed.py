@@ -1,10 +1,10 @@
 """Real handshakes among parties in one process."""
 
-from hushsum_core.address import Address
-from hushsum_core.graphs import named_graph
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
-from hushsum_core.study import Member, Study
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
+from hushsum_core.network.graphs import named_graph
+from hushsum_core.study import Study
+from hushsum_core.study.members import Address, Member
 from hushsum_keydist.handshake import Handshake
 from hushsum_keydist.identity import Identity
 

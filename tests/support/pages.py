@@ -7,11 +7,12 @@ from urllib.parse import urlsplit
 from msgspec.structs import replace
 from prometheus_client.parser import text_string_to_metric_families
 
-from hushsum._record import PRIVACY, Record, Traffic
+from hushsum._results.record import Record, Traffic
 from hushsum_coordinator.metrics import Metrics, PartyMetrics
-from hushsum_core.graphs import named_graph
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
+from hushsum_core.methods import METHODS
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
+from hushsum_core.network.graphs import named_graph
 from support.commands import PATIENCE
 
 HOSTILE_NAMES = (
@@ -39,7 +40,7 @@ def record_of(parties=("north", "south", "east"), graph="exponential", **changes
         traffic=Traffic(tuple(parties), 1234, 56_700, 8, 9),
         parties=tuple(parties),
         absent=(),
-        privacy=PRIVACY["tracking"],
+        privacy=METHODS["tracking"].leaks,
         warnings=(),
         model=Model(dimension=2),
         settings=Settings(graph=graph),
@@ -69,7 +70,7 @@ def metrics_of(names=("north", "south", "east"), **changes):
         attempt=1,
         round=120,
         rounds_per_s=30.0,
-        figure=2e-5,
+        relative_error=2e-5,
         members=tuple(range(len(names))),
         edges=edges,
         active=b"\0" + b"\1" * (len(edges) - 1),

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from hushsum_agent.agent import Agent
-from hushsum_agent.attempt import Attempt
-from hushsum_agent.port import Port
-from hushsum_agent.tasks import SensorTask
-from hushsum_coordinator.relay import Relay
-from hushsum_core import control
-from hushsum_core.address import parse_address
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
+from hushsum_agent.run.agent import Agent
+from hushsum_agent.run.attempt import Attempt
+from hushsum_agent.run.tasks import SensorTask
+from hushsum_agent.transport.direct import DirectTransport
+from hushsum_coordinator.attempt import AttemptState
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
+from hushsum_core.protocol import control
+from hushsum_core.study.members import parse_address
 from hushsum_deploy.local.launcher import LocalRun
 from hushsum_deploy.local.roles import OWN_RUN, AgentRole, CoordinatorRole
-from hushsum_keydist.derive import FreshKey
+from hushsum_keydist.derive import EphemeralKey
 
 DATA_SEED = 7
 
@@ -27,7 +27,7 @@ class Log:
     plaintexts: list = field(default_factory=list)
     records: list = field(default_factory=list)
     secrets: list = field(default_factory=list)
-    outcome: object = None
+    result: object = None
 
 
 class SpiedAgent(AgentRole):
@@ -38,25 +38,27 @@ class SpiedAgent(AgentRole):
     def bind(self, dimension):
         if self.front is None:
             return super().bind(dimension)
-        self.port = Port(parse_address(self.back, "back"), dimension)
+        self.transport = DirectTransport(parse_address(self.back, "back"), dimension)
         return parse_address(self.front, "front")
 
     def make_agent(self, study, identity):
-        return Agent(study, identity, self.task, self.port, policy=OWN_RUN, make_attempt=self.spy)
+        return Agent(
+            study, identity, self.task, self.transport, policy=OWN_RUN, make_attempt=self.spy
+        )
 
-    def spy(self, orders, task, transport, *rest):
-        self.transport, keys, log = transport, orders.keys, self.log
-        attempt = Attempt(orders, task, self, *rest)
+    def spy(self, config, task, transport, *rest):
+        keys, log = config.keys, self.log
+        attempt = Attempt(config, task, self, *rest)
         attempt.party.observe = lambda _, x: log.iterates.append(x)
         log.secrets += [keys._shared_key, *keys._pair_secrets.values()]
-        for receiver, outlet in attempt.links.outlets.items():
+        for receiver, out_link in attempt.links.out_links.items():
             log.secrets.append(keys.link(keys.me, receiver)[0])
 
-            def send(plaintext, receiver=receiver, send=outlet.send):
+            def send(plaintext, receiver=receiver, send=out_link.send):
                 log.plaintexts.append((receiver, bytes(plaintext)))
                 send(plaintext)
 
-            outlet.send = send
+            out_link.send = send
         return attempt
 
     def transmitter(self, receiver):
@@ -71,7 +73,7 @@ class SpiedAgent(AgentRole):
 
     def play(self, study, identity, report):
         self.log = Log()
-        self.log.outcome = super().play(study, identity, report)
+        self.log.result = super().play(study, identity, report)
         return self.log
 
 
@@ -101,13 +103,13 @@ class KeySwappingCoordinator(CoordinatorRole):
     """It gives everyone else its own key in place of party 1's."""
 
     def play(self, study, identity, report):
-        def begin(relay):
-            true = list(relay.hellos.values())
-            false = [true[0], replace(true[1], fresh_key=FreshKey().public), *true[2:]]
-            for party in relay.members:
-                relay._tell(party, control.Begin(tuple(true if party == 1 else false)))
+        def begin(attempt):
+            true = list(attempt.hellos.values())
+            false = [true[0], replace(true[1], ephemeral_key=EphemeralKey().public), *true[2:]]
+            for party in attempt.members:
+                attempt._tell(party, control.Begin(tuple(true if party == 1 else false)))
 
-        Relay.begin = begin
+        AttemptState.begin = begin
         return super().play(study, identity, report)
 
 

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import tomli_w
 
-from hushsum_core.public_key import format_public_key
+from hushsum_core.study.members import format_public_key
 from hushsum_keydist.identity import Identity
 from support.commands import HUSHSUM, Background
 

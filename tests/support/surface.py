@@ -7,11 +7,11 @@ import re
 import typer
 
 import hushsum
-from hushsum._arguments import FitOptions, RunOptions
+from hushsum._api.arguments import FitOptions, RunOptions
 from hushsum._cli.app import app
-from hushsum._record import Record
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
+from hushsum._results.record import Record
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
 
 
 def commands(group=None, prefix=""):

@@ -6,12 +6,13 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from hushsum_core.arrays import Array, Steps
-from hushsum_core.methods.judge import LOSS_ROUNDING
+from hushsum_core.arrays import Array
+from hushsum_core.methods.convergence import LOSS_ROUNDING
+from hushsum_core.methods.evaluation import loss_and_gradient
+from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.party import Party
-from hushsum_core.methods.survey import loss_and_gradient
-from hushsum_core.objectives.base import Objective
-from hushsum_core.totals import decide, require_shape
+from hushsum_core.network import Steps
+from hushsum_core.network.totals import Totals, decide, require_shape
 
 _MEMORY = 10
 _MOST_ROUNDS = 5_000
@@ -21,7 +22,7 @@ _GRADIENT_DROP = 1e-10
 
 class _Trial(msgspec.Struct):
     point: Array
-    figure: float
+    relative_error: float
     done: bool
 
 
@@ -33,7 +34,7 @@ def descend(party: Party, objective: Objective, point: Array) -> Steps[Array]:
         party.rounds += 1
         trial = yield from decide(party.net, _Trial, partial(search.next_trial, point, sums))
         require_shape(party.net, trial.point, point.shape)
-        party.record(trial.figure)
+        party.record(trial.relative_error)
         if trial.done:
             return trial.point
         if party.rounds % _SAVE_EVERY == 0:
@@ -42,7 +43,7 @@ def descend(party: Party, objective: Objective, point: Array) -> Steps[Array]:
 
 
 class _Search:
-    """The leader's side: the two-loop recursion, with backtracking to Armijo's condition."""
+    """The leader's search: the two-loop recursion, with backtracking to Armijo's condition."""
 
     def __init__(self, start: Array, rounds: int) -> None:
         self._rounds_left = rounds
@@ -50,8 +51,8 @@ class _Search:
         self._first_norm, self._failures = 0.0, 0
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
 
-    def next_trial(self, point: Array, sums: Array) -> _Trial:
-        loss, gradient = float(sums[0]), sums[1:]
+    def next_trial(self, point: Array, sums: Totals) -> _Trial:
+        loss, gradient = float(sums["loss"]), sums["gradient"]
         self._rounds_left -= 1
         move = point - self._point
         if not self._gradient.size:
@@ -67,10 +68,10 @@ class _Search:
             self._point, self._loss, self._gradient, self._failures = point, loss, gradient, 0
         else:
             self._failures += 1
-        figure = min(1.0, float(np.linalg.norm(self._gradient)) / self._first_norm)
-        if figure <= _GRADIENT_DROP or self._failures > 20 or self._rounds_left <= 0:
-            return _Trial(self._point, figure, done=True)
-        return _Trial(self._point + (self._direction() if better else move / 4), figure, done=False)
+        error = min(1.0, float(np.linalg.norm(self._gradient)) / self._first_norm)
+        if error <= _GRADIENT_DROP or self._failures > 20 or self._rounds_left <= 0:
+            return _Trial(self._point, error, done=True)
+        return _Trial(self._point + (self._direction() if better else move / 4), error, done=False)
 
     def _is_better(self, move: Array, loss: float, gradient: Array) -> bool:
         slope = float(self._gradient @ move)

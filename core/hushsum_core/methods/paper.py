@@ -7,26 +7,28 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from hushsum_core.arrays import Array, Steps
+from hushsum_core.arrays import Array
 from hushsum_core.errors import ConvergenceError, InputError
 from hushsum_core.limits import MAX_ROUNDS
-from hushsum_core.methods.judge import TOLERANCE, Judge
+from hushsum_core.methods import Method
+from hushsum_core.methods.convergence import TOLERANCE, ConvergenceTest
+from hushsum_core.methods.evaluation import Evaluation, evaluate
+from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.party import Party, Solution
 from hushsum_core.methods.push_sum import PushSum
-from hushsum_core.methods.survey import Survey, survey
-from hushsum_core.network import Network
-from hushsum_core.objectives.base import Objective
-from hushsum_core.schedule import EXCHANGES
-from hushsum_core.totals import decide, decide_array, total
+from hushsum_core.network import Steps
+from hushsum_core.network.peers import Network
+from hushsum_core.network.schedule import EXCHANGES
+from hushsum_core.network.totals import decide, decide_array, total
 
 _FIRST_CHECK = 50
 _MOST_BETWEEN_CHECKS = 10_000
 _MOST_HALVINGS = 16
 
 
-class _Verdict(msgspec.Struct):
+class _Decision(msgspec.Struct):
     action: Literal["go on", "halve", "stop"]
-    figure: float | None = None
+    relative_error: float | None = None
 
 
 def begin(party: Party, objective: Objective, step: float) -> PushSum:
@@ -46,8 +48,8 @@ def paper(party: Party, objective: Objective) -> Steps[Solution]:
     """
     net, fixed_rounds = party.net, party.settings.rounds
     yield from _require_neighbours(net)
-    referee = _Referee(party, objective)
-    yield from referee.take_bearings()
+    stopping = _StoppingRule(party, objective)
+    yield from stopping.measure_initial_loss()
     if party.resume is None:
         step, done = (yield from _first_step(party, objective)), 0
         push_sum = begin(party, objective, step)
@@ -67,12 +69,12 @@ def paper(party: Party, objective: Objective) -> Steps[Solution]:
         yield from push_sum.run(done, count)
         done += count
         party.enter("finishing" if done == fixed_rounds else "totals")
-        verdict, mean = yield from referee.check(push_sum, step, done)
-        if verdict.figure is not None:
-            party.record(verdict.figure)
-        if verdict.action == "stop" and mean is not None:
+        decision, mean = yield from stopping.check(push_sum, step, done)
+        if decision.relative_error is not None:
+            party.record(decision.relative_error)
+        if decision.action == "stop" and mean is not None:
             return party.solution(mean, step, own=push_sum.x)
-        if verdict.action == "halve":
+        if decision.action == "halve":
             step, done = step / 2, 0
             push_sum = begin(party, objective, step)
         else:
@@ -83,7 +85,7 @@ def paper(party: Party, objective: Objective) -> Steps[Solution]:
 def _require_neighbours(net: Network) -> Steps[None]:
     """Theorem 2: a party with a single neighbour in round 0 or 1 is an open book to it."""
     others = np.array(net.graph.receivers[net.me] + net.graph.senders[net.me])
-    window = yield from net.timetable.window(EXCHANGES, 0)
+    window = yield from net.schedule.window(EXCHANGES, 0)
     for round_number in (0, 1):
         if len(set(others[window[round_number]].tolist())) < 2:
             message = (
@@ -98,16 +100,16 @@ def _first_step(party: Party, objective: Objective) -> Steps[float]:
     """The user's step, or the objective's usual one, or 0.25 over the mean curvature."""
     if step := party.settings.step or objective.usual_step:
         return step
-    found = yield from survey(party.net, objective, objective.start())
+    found = yield from evaluate(party.net, objective, objective.start())
 
     def from_curvature() -> float:
-        steepest = float(np.linalg.norm(Judge(objective, found).model.hessian, 2))
+        steepest = float(np.linalg.norm(ConvergenceTest(objective, found).model.hessian, 2))
         return 0.25 * party.net.size / (steepest or 1.0)
 
     return (yield from decide(party.net, float, from_curvature))
 
 
-class _Referee:
+class _StoppingRule:
     """The stop test. Every party feeds its totals; the leader rules."""
 
     def __init__(self, party: Party, objective: Objective) -> None:
@@ -115,68 +117,72 @@ class _Referee:
         self._usual_loss = self._best = math.inf
         self._best_round = self._halvings = 0
 
-    def take_bearings(self) -> Steps[None]:
+    def measure_initial_loss(self) -> Steps[None]:
         """Learn how large the loss is around the start, to know divergence by."""
         start = self._objective.start()
         losses = [self._objective.value_and_gradient(start + shift)[0] for shift in (-1, 0, 1)]
-        sums = yield from total(self._party.net, np.array(losses), strict=False)
-        self._usual_loss = float(np.abs(sums).max(initial=0))
+        sums = yield from total(self._party.net, {"loss": np.array(losses)}, strict=False)
+        self._usual_loss = float(np.abs(sums["loss"]).max(initial=0))
         yield from decide(self._party.net, bool, lambda: True)
 
     def check(
         self, push_sum: PushSum, step: float, done: int
-    ) -> Steps[tuple[_Verdict, Array | None]]:
+    ) -> Steps[tuple[_Decision, Array | None]]:
         net, objective = self._party.net, self._objective
-        sums = yield from total(net, push_sum.total_share(), strict=False)
+        average = yield from push_sum.mean_iterate()
         mean = yield from decide_array(
-            net, push_sum.y.shape, lambda: sums / net.size if np.isfinite(sums[0]) else None
+            net, push_sum.y.shape, lambda: average if np.isfinite(average[0]) else None
         )
         if mean is None:
             rule = partial(self._fail, step, "diverged")
         elif self._party.settings.rounds is not None:
-            loss = np.array([objective.value_and_gradient(mean)[0]])
-            rule = partial(self._rule_on_loss, (yield from total(net, loss, strict=False)), step)
+            loss, _ = objective.value_and_gradient(mean)
+            sums = yield from total(net, {"loss": loss}, strict=False)
+            rule = partial(self._rule_on_loss, sums["loss"], step)
         else:
-            found = yield from survey(net, objective, mean)
-            spread = yield from total(net, np.square(push_sum.x - mean).sum()[None], strict=False)
-            rule = partial(self._rule_on_survey, found, spread, step, done)
-        return (yield from decide(net, _Verdict, rule)), mean
+            found = yield from evaluate(net, objective, mean)
+            spread = np.square(push_sum.x - mean).sum()
+            sums = yield from total(net, {"spread": spread}, strict=False)
+            rule = partial(self._rule_on_evaluation, found, sums["spread"], step, done)
+        return (yield from decide(net, _Decision, rule)), mean
 
-    def _has_soared(self, loss: float, done: int) -> bool:
+    def _has_diverged(self, loss: float, done: int) -> bool:
         # Round 0 scatters the iterates widely, and they need some rounds to return.
         return not loss < np.inf or loss > self._usual_loss * (10 if done >= 100 else 1e6)
 
-    def _rule_on_loss(self, loss: Array, step: float) -> _Verdict:
-        if self._has_soared(float(loss[0]), self._party.rounds):
+    def _rule_on_loss(self, loss: Array, step: float) -> _Decision:
+        if self._has_diverged(float(loss), self._party.rounds):
             return self._fail(step, "diverged")
-        return _Verdict("stop" if self._party.rounds == self._party.settings.rounds else "go on")
+        return _Decision("stop" if self._party.rounds == self._party.settings.rounds else "go on")
 
-    def _rule_on_survey(self, found: Survey, spread: Array, step: float, done: int) -> _Verdict:
-        if found.model is None or self._has_soared(found.model.loss, done // 5):
+    def _rule_on_evaluation(
+        self, found: Evaluation, spread: Array, step: float, done: int
+    ) -> _Decision:
+        if found.model is None or self._has_diverged(found.model.loss, done // 5):
             return self._fail(step, "diverged")
-        judge = Judge(self._objective, found, plain_weight=1.0)
-        disagreement = math.sqrt(spread[0]) / judge.plain_size if spread[0] else 0.0
-        figure = max(judge.figure, disagreement) if disagreement < 1 else 1.0
-        if figure <= TOLERANCE:
+        test = ConvergenceTest(self._objective, found, plain_weight=1.0)
+        disagreement = math.sqrt(spread) / test.plain_size if spread else 0.0
+        error = max(test.relative_error, disagreement) if disagreement < 1 else 1.0
+        if error <= TOLERANCE:
             # For its refusal of a saddle or a flat optimum; the iterates stay as they are.
-            judge.optimum()
-            return _Verdict("stop", figure)
+            test.optimum()
+            return _Decision("stop", error)
         if self._party.rounds >= MAX_ROUNDS:
-            judge.give_up(
+            test.give_up(
                 self._party.rounds,
                 "A fixed step is slow on this problem. Use the tracking or the sealed method.",
             )
-        # Unlike the figure, this has no cap, so it shows progress from afar too.
-        remaining = found.model.decrement + math.sqrt(spread[0] * found.model.steepest)
+        # Unlike the relative error, this has no cap, so it shows progress from afar too.
+        remaining = found.model.decrement + math.sqrt(spread * found.model.steepest)
         if remaining < self._best or self._best == math.inf:
             self._best, self._best_round = remaining, done
         elif done > 2 * self._best_round + 20 * self._party.net.size + 500:
-            if figure <= 10 * TOLERANCE:
-                return _Verdict("stop", figure)
+            if error <= 10 * TOLERANCE:
+                return _Decision("stop", error)
             return self._fail(step, "stalled")
-        return _Verdict("go on", figure)
+        return _Decision("go on", error)
 
-    def _fail(self, step: float, how: str) -> _Verdict:
+    def _fail(self, step: float, how: str) -> _Decision:
         settings = self._party.settings
         if settings.step or settings.rounds or self._halvings >= _MOST_HALVINGS:
             raise ConvergenceError(
@@ -185,4 +191,15 @@ class _Referee:
             )
         self._halvings += 1
         self._best = math.inf
-        return _Verdict("halve", 1.0)
+        return _Decision("halve", 1.0)
+
+
+METHOD = Method(
+    run=paper,
+    leaks="Other parties may recover your gradients and your whole objective.",
+    link_keys="shared",
+    reads=("step", "weight_range"),
+    exchanges=True,
+    # Theorem 2 needs honest neighbours in the first two rounds.
+    complete_rounds=2,
+)

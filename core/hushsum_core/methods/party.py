@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import msgspec
 
 from hushsum_core.arrays import Array
-from hushsum_core.control import Phase
-from hushsum_core.network import Network
-from hushsum_core.randomness import Randomness
-from hushsum_core.settings import Settings
+from hushsum_core.methods.randomness import Randomness
+from hushsum_core.methods.settings import Settings
+from hushsum_core.network.peers import Network
+from hushsum_core.protocol.control import Phase
 
 _HISTORY_POINTS = 1000
 
@@ -26,7 +26,7 @@ class Snapshot(msgspec.Struct, frozen=True):
 
 
 class Solution(msgspec.Struct, frozen=True):
-    """`point` is the same at every party. `own` is this party's iterate, where it has one."""
+    """A method's answer. `point` is the same at every party; `own` is this party's iterate."""
 
     point: Array
     converged: bool
@@ -38,9 +38,9 @@ class Solution(msgspec.Struct, frozen=True):
 
 @dataclass
 class Party:
-    """`enter` hears of each change of phase, so that a driver with a clock can time them.
+    """One party, as a method sees it. `enter` hears of each phase, so that a driver can time it.
 
-    `history` holds (round, convergence figure) pairs. `observe` gets (round, iterate) after
+    `history` holds (round, relative error) pairs. `observe` gets (round, iterate) after
     every exchange; only experiments on synthetic data set it.
     """
 
@@ -58,10 +58,10 @@ class Party:
         if self.resume is not None:
             self.rounds, self.history = self.resume.rounds, list(self.resume.history)
 
-    def record(self, figure: float) -> None:
+    def record(self, error: float) -> None:
         if len(self.history) >= _HISTORY_POINTS:
             del self.history[1::2]
-        self.history.append((self.rounds, figure))
+        self.history.append((self.rounds, error))
 
     def save(self, arrays: dict[str, Array], **numbers: float) -> None:
         """Mark an agreed point. A total must lie between any two, so no party gets two ahead."""

@@ -4,13 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hushsum_core import envelope
-from hushsum_core.arrays import Array, Buffer, Steps
+from hushsum_core.arrays import Array
 from hushsum_core.errors import peer_fault
+from hushsum_core.methods.objectives import Gradient
 from hushsum_core.methods.party import Party
-from hushsum_core.methods.weights import draw_opening_weights, draw_weights
-from hushsum_core.objectives.base import Gradient
-from hushsum_core.schedule import EXCHANGES, WINDOW_ROUNDS, Mask
+from hushsum_core.methods.randomness import draw_opening_weights, draw_weights
+from hushsum_core.network import Steps
+from hushsum_core.network.schedule import EXCHANGES, WINDOW_ROUNDS, ActiveEdges
+from hushsum_core.network.totals import total
+from hushsum_core.protocol import Buffer, envelope
 
 # A state that passes this check stays finite under any weight, so no honest party sends NaN.
 _LARGEST_SQUARE = 1e200
@@ -21,7 +23,7 @@ Plan = tuple[list[float], list[bool], float]
 
 
 class PushSum:
-    """Equations (3a)-(3d) at party i, where a_ij is the weight that j puts on its edge to i:
+    """Party i's state under (3a)-(3d), where a_ij is the weight that j puts on its edge to i:
 
         y_i <- sum_j a_ij (y_j - step s_j)
         w_i <- sum_j a_ij w_j
@@ -49,15 +51,16 @@ class PushSum:
         x: Array = self.y / self.state[-1]
         return x
 
-    def total_share(self) -> Array:
-        """This party's y, whose total over m is the mean iterate. NaN after an overflow."""
-        return np.full_like(self.y, np.nan) if self.diverged else self.y
+    def mean_iterate(self) -> Steps[Array]:
+        """At the leader, the total of y over m. NaN if any party's state has overflowed."""
+        net, share = self._party.net, np.full_like(self.y, np.nan) if self.diverged else self.y
+        return (yield from total(net, {"iterate": share}, strict=False))["iterate"] / net.size
 
     def open(self) -> Steps[None]:
         """Round 0 of Algorithm 1: weights from [-R, R], after which w is set to 1."""
         party = self._party
-        active = (yield from party.net.timetable.window(EXCHANGES, 0))[:1]
-        out_edges = active[:, : len(party.net.outlets)]
+        active = (yield from party.net.schedule.window(EXCHANGES, 0))[:1]
+        out_edges = active[:, : len(party.net.out_links)]
         weights = draw_opening_weights(party.randomness, out_edges, party.settings.weight_range)
         yield from self._play(0, _plans(weights, active), reset_w=True)
 
@@ -66,9 +69,9 @@ class PushSum:
         net, randomness, end = self._party.net, self._party.randomness, first + count
         while first < end:
             index, row = divmod(first, WINDOW_ROUNDS)
-            window = yield from net.timetable.window(EXCHANGES, index)
+            window = yield from net.schedule.window(EXCHANGES, index)
             active = window[row : row + min(_BATCH_ROUNDS, end - first)]
-            weights = draw_weights(randomness, active[:, : len(net.outlets)], net.size)
+            weights = draw_weights(randomness, active[:, : len(net.out_links)], net.size)
             yield from self._play(first, _plans(weights, active), reset_w=False)
             first += len(active)
 
@@ -79,12 +82,12 @@ class PushSum:
         outgoing, head_bytes, size = self._outgoing, envelope.HEAD_BYTES, self.state.nbytes
         body = np.frombuffer(outgoing, dtype="<f8", offset=head_bytes)
         scratch, floats = body[: len(y)], body.dtype
-        outlets = [
-            (place, other, net.outlets[other])
+        out_links = [
+            (place, other, net.out_links[other])
             for place, other in enumerate(net.graph.receivers[net.me])
         ]
-        inlets = [
-            (len(outlets) + place, other, net.inlets[other].take)
+        in_links = [
+            (len(out_links) + place, other, net.in_links[other].take)
             for place, other in enumerate(net.graph.senders[net.me])
         ]
         # NumPy takes these faster than floats.
@@ -93,16 +96,16 @@ class PushSum:
         multiply, divide, frombuffer = np.multiply, np.divide, np.frombuffer
         for round_number, (weights, active, kept) in enumerate(plans, first):
             outgoing[:head_bytes] = head = head_of(envelope.EXCHANGE, round_number, size)
-            for place, receiver, outlet in outlets:
+            for place, receiver, out_link in out_links:
                 if active[place]:
-                    if outlet.full:
+                    if out_link.full:
                         yield from net.await_room(receiver)
                     multiply(state, weights[place], body)
-                    outlet.send(outgoing)
+                    out_link.send(outgoing)
             state *= kept
             # Inputs are added in roster order, so a seeded run always gives the same bits.
             inputs = []
-            for column, sender, take in inlets:
+            for column, sender, take in in_links:
                 if active[column]:
                     while (message := take()) is None:
                         net.waiting_for = sender
@@ -146,6 +149,6 @@ class PushSum:
         return peer_fault(name, "sent a message of the wrong shape")
 
 
-def _plans(weights: Array, active: Mask) -> Iterator[Plan]:
+def _plans(weights: Array, active: ActiveEdges) -> Iterator[Plan]:
     kept = 1 - weights.sum(axis=1)
     return zip(weights.tolist(), active.tolist(), kept.tolist(), strict=True)

@@ -6,24 +6,26 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from hushsum_core.arrays import Array, Steps
-from hushsum_core.methods.judge import Judge
+from hushsum_core.arrays import Array
+from hushsum_core.methods import Method
+from hushsum_core.methods.convergence import ConvergenceTest
+from hushsum_core.methods.evaluation import Evaluation, evaluate
 from hushsum_core.methods.lbfgs import descend
+from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.party import Party, Solution
-from hushsum_core.methods.survey import Survey, survey
-from hushsum_core.objectives.base import Objective
-from hushsum_core.totals import decide, require_shape
+from hushsum_core.network import Steps
+from hushsum_core.network.totals import decide, require_shape
 
-_MOST_SURVEYS = 500
+_MOST_EVALUATIONS = 500
 _MOST_FAILURES = 40
-_SURVEYS_BEFORE_DETOUR = 25
+_EVALUATIONS_BEFORE_DETOUR = 25
 
 
 class _Move(msgspec.Struct):
     point: Array
-    figure: float
+    relative_error: float
     adopted: bool
-    action: Literal["survey", "descend", "stop"]
+    action: Literal["evaluate", "descend", "stop"]
 
 
 def sealed(party: Party, objective: Objective) -> Steps[Solution]:
@@ -36,7 +38,7 @@ def sealed(party: Party, objective: Objective) -> Steps[Solution]:
     """
     net, fixed_rounds = party.net, party.settings.rounds
     point = objective.start() if party.resume is None else party.resume.arrays["point"]
-    search, action = _Search(party, objective), "survey" if objective.dense else "descend"
+    search, action = _Search(party, objective), "evaluate" if objective.dense else "descend"
     party.enter("totals")
     while True:
         if action == "descend":
@@ -44,11 +46,11 @@ def sealed(party: Party, objective: Objective) -> Steps[Solution]:
             if party.rounds == fixed_rounds:
                 return party.solution(point)
             search.start_afresh()
-        found = yield from survey(net, objective, point)
+        found = yield from evaluate(net, objective, point)
         party.rounds += 1
         move = yield from decide(net, _Move, partial(search.move, found))
         require_shape(net, move.point, point.shape)
-        party.record(move.figure)
+        party.record(move.relative_error)
         if move.action == "stop":
             return party.solution(move.point)
         if move.adopted:
@@ -57,42 +59,52 @@ def sealed(party: Party, objective: Objective) -> Steps[Solution]:
 
 
 class _Search:
-    """The leader's side."""
+    """The leader's trust-region search."""
 
     def __init__(self, party: Party, objective: Objective) -> None:
         self._party, self._objective = party, objective
-        self._judge: Judge | None = None
+        self._test: ConvergenceTest | None = None
         self._radius = self._last_length = np.inf
-        self._surveys = self._failures = 0
+        self._evaluations = self._failures = 0
 
     def start_afresh(self) -> None:
-        self._judge, self._failures = None, 0
+        self._test, self._failures = None, 0
 
-    def move(self, found: Survey) -> _Move:
-        party, judge, adopted = self._party, self._judge, True
-        self._surveys += 1
-        if judge is None:
-            judge = self._judge = Judge(self._objective, found)
-            self._radius = judge.model.first_radius(found.point)
-        elif adopted := judge.consider(found):
+    def move(self, found: Evaluation) -> _Move:
+        party, test, adopted = self._party, self._test, True
+        self._evaluations += 1
+        if test is None:
+            test = self._test = ConvergenceTest(self._objective, found)
+            self._radius = test.model.first_radius(found.point)
+        elif adopted := test.consider(found):
             self._radius, self._failures = self._radius * 4, 0
         else:
             self._radius = max(self._last_length / 4, 1e-100)
             self._failures += 1
-        settled = judge.converged or (self._failures >= 2 and judge.near_rounding)
+        settled = test.converged or (self._failures >= 2 and test.near_rounding)
         if party.settings.rounds is not None:
             if party.rounds >= party.settings.rounds:
-                return _Move(judge.best.point, judge.figure, adopted, "stop")
+                return _Move(test.best.point, test.relative_error, adopted, "stop")
         elif settled:
-            return _Move(judge.optimum(), judge.figure, adopted, "stop")
-        elif self._failures >= _MOST_FAILURES or self._surveys >= _MOST_SURVEYS:
-            judge.give_up(
+            return _Move(test.optimum(), test.relative_error, adopted, "stop")
+        elif self._failures >= _MOST_FAILURES or self._evaluations >= _MOST_EVALUATIONS:
+            test.give_up(
                 party.rounds,
                 "With your own objective, check that it is smooth and bounded below, and that "
                 "the gradient matches the value.",
             )
-        elif self._surveys == _SURVEYS_BEFORE_DETOUR and judge.figure > 0.5:
-            return _Move(judge.best.point, judge.figure, adopted, "descend")
-        step = judge.model.step_within(self._radius)
+        elif self._evaluations == _EVALUATIONS_BEFORE_DETOUR and test.relative_error > 0.5:
+            return _Move(test.best.point, test.relative_error, adopted, "descend")
+        step = test.model.step_within(self._radius)
         self._last_length = float(np.linalg.norm(step))
-        return _Move(judge.best.point + judge.best.expand(step), judge.figure, adopted, "survey")
+        return _Move(
+            test.best.point + test.best.expand(step), test.relative_error, adopted, "evaluate"
+        )
+
+
+METHOD = Method(
+    run=sealed,
+    leaks="Other parties could learn the pooled totals and the rough size of the smallest "
+    "share; totals over few rows, or a rare category, can reveal those rows.",
+    needs_consent=False,
+)

@@ -6,14 +6,16 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from hushsum_core.arrays import Array, Steps
+from hushsum_core.arrays import Array
 from hushsum_core.limits import MAX_ROUNDS
-from hushsum_core.methods.judge import Judge
+from hushsum_core.methods import Method
+from hushsum_core.methods.convergence import ConvergenceTest
+from hushsum_core.methods.evaluation import Evaluation, evaluate
+from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.party import Party, Solution
 from hushsum_core.methods.push_sum import PushSum
-from hushsum_core.methods.survey import Survey, survey
-from hushsum_core.objectives.base import Objective
-from hushsum_core.totals import decide, decide_array, require_shape, total
+from hushsum_core.network import Steps
+from hushsum_core.network.totals import decide, decide_array, require_shape
 
 STAGE_ROUNDS = 50
 _FIRST_STEP = 0.25
@@ -27,7 +29,7 @@ class _Stage(msgspec.Struct):
     """The leader's plan. With no rounds left to run, `answer` ends the method."""
 
     adopted: bool
-    figure: float
+    relative_error: float
     step: float
     rounds: int = 0
     whitener: Array | None = None
@@ -45,12 +47,12 @@ def tracking(party: Party, objective: Objective) -> Steps[Solution]:
     net, resume = party.net, party.resume
     planner = _Planner(party, objective)
     point = objective.start() if resume is None else resume.arrays["point"]
-    base = yield from survey(net, objective, point)
-    trial: Survey | None = base
+    base = yield from evaluate(net, objective, point)
+    trial: Evaluation | None = base
     while True:
         stage = yield from decide(net, _Stage, partial(planner.plan, trial))
         party.enter("totals")
-        party.record(stage.figure)
+        party.record(stage.relative_error)
         if stage.answer is not None:
             require_shape(net, stage.answer, point.shape)
             return party.solution(stage.answer, stage.step)
@@ -58,11 +60,11 @@ def tracking(party: Party, objective: Objective) -> Steps[Solution]:
             base = trial
         party.save({"point": base.point}, step=stage.step)
         reached = yield from _run_stage(party, objective, base, stage)
-        trial = None if reached is None else (yield from survey(net, objective, reached))
+        trial = None if reached is None else (yield from evaluate(net, objective, reached))
 
 
 def _run_stage(
-    party: Party, objective: Objective, base: Survey, stage: _Stage
+    party: Party, objective: Objective, base: Evaluation, stage: _Stage
 ) -> Steps[Array | None]:
     """The stage's mean iterate, or None if it overflowed."""
     net = party.net
@@ -78,44 +80,44 @@ def _run_stage(
     party.enter("exchanging")
     yield from push_sum.run(party.rounds, stage.rounds)
     party.enter("totals")
-    sums = yield from total(net, push_sum.total_share(), strict=False)
+    mean = yield from push_sum.mean_iterate()
 
     def mean_point() -> Array | None:
-        reached = base.point + directions @ (sums / net.size)
+        reached = base.point + directions @ mean
         return reached if np.isfinite(reached).all() else None
 
     return (yield from decide_array(net, base.point.shape, mean_point))
 
 
 class _Planner:
-    """The leader's side: it judges each stage and sets the next one's step."""
+    """The leader's planning: it assesses each stage and sets the next one's step."""
 
     def __init__(self, party: Party, objective: Objective) -> None:
         self._party, self._objective = party, objective
         self._largest_step = party.settings.step or _FIRST_STEP
         self._step = self._largest_step if party.resume is None else party.resume.numbers["step"]
-        self._judge: Judge | None = None
+        self._test: ConvergenceTest | None = None
         self._radius, self._failures = math.inf, 0
         self._milestone, self._milestone_round = math.inf, party.rounds
 
-    def plan(self, trial: Survey | None) -> _Stage:
-        party, judge, adopted = self._party, self._judge, True
-        if judge is None:
+    def plan(self, trial: Evaluation | None) -> _Stage:
+        party, test, adopted = self._party, self._test, True
+        if test is None:
             assert trial is not None
-            judge = self._judge = Judge(self._objective, trial)
-            self._radius = judge.model.first_radius(trial.point)
+            test = self._test = ConvergenceTest(self._objective, trial)
+            self._radius = test.model.first_radius(trial.point)
         else:
-            adopted = self._assess(judge, trial)
-        stage = _Stage(adopted, judge.figure, self._step)
-        settled = judge.converged or (self._failures >= 3 and judge.near_rounding)
+            adopted = self._assess(test, trial)
+        stage = _Stage(adopted, test.relative_error, self._step)
+        settled = test.converged or (self._failures >= 3 and test.near_rounding)
         if party.settings.rounds is not None:
             left = party.settings.rounds - party.rounds
             stage.rounds = min(left, _IDLE_STAGE_ROUNDS if settled else STAGE_ROUNDS)
-            stage.answer = None if left else judge.best.point
+            stage.answer = None if left else test.best.point
         elif settled:
-            stage.answer = judge.optimum()
-        elif self._is_hopeless(judge.figure):
-            judge.give_up(
+            stage.answer = test.optimum()
+        elif self._is_hopeless(test.relative_error):
+            test.give_up(
                 party.rounds,
                 "Try the sealed method or a denser graph. With your own objective, check that "
                 "it is smooth and that the gradient matches the value.",
@@ -123,23 +125,23 @@ class _Planner:
         else:
             stage.rounds = STAGE_ROUNDS
         if stage.answer is None:
-            stage.whitener = judge.model.whitener(self._radius) * math.sqrt(party.net.size)
-            stage.gradient = judge.model.gradient @ stage.whitener / party.net.size
+            stage.whitener = test.model.whitener(self._radius) * math.sqrt(party.net.size)
+            stage.gradient = test.model.gradient @ stage.whitener / party.net.size
         return stage
 
-    def _is_hopeless(self, figure: float) -> bool:
+    def _is_hopeless(self, error: float) -> bool:
         rounds = self._party.rounds
-        if figure < self._milestone / 2:
-            self._milestone, self._milestone_round = figure, rounds
+        if error < self._milestone / 2:
+            self._milestone, self._milestone_round = error, rounds
         deadline = min(self._milestone_round + _MOST_ROUNDS_PER_HALVING, MAX_ROUNDS)
         return self._failures >= _MOST_FAILURES or rounds >= deadline
 
-    def _assess(self, judge: Judge, trial: Survey | None) -> bool:
+    def _assess(self, test: ConvergenceTest, trial: Evaluation | None) -> bool:
         """Halve the step after a failure or a stall; raise it when it alone limits progress."""
-        before, was_settled = judge.model, judge.converged
+        before, was_settled = test.model, test.converged
         planned = before.step_within(self._radius)
         promised = -float(before.gradient @ planned) / 2
-        adopted = judge.consider(trial)
+        adopted = test.consider(trial)
         if was_settled:
             return adopted
         if not adopted:
@@ -152,11 +154,23 @@ class _Planner:
         self._radius *= 4
         # On a perfectly mixed network, a stage would leave this much of the way to go.
         ideal = math.exp(-self._step * STAGE_ROUNDS)
-        left = judge.model.decrement / before.decrement
-        if not judge.near_rounding and promised > 0:
-            left = min(left, math.sqrt(max(0.0, 1 - (before.loss - judge.model.loss) / promised)))
+        left = test.model.decrement / before.decrement
+        if not test.near_rounding and promised > 0:
+            left = min(left, math.sqrt(max(0.0, 1 - (before.loss - test.model.loss) / promised)))
         if left < ideal**0.5:
             self._step = min(self._largest_step, self._step * 1.5)
         elif left > 0.5 and ideal < 0.1:
             self._step /= 2
         return True
+
+
+METHOD = Method(
+    run=tracking,
+    leaks="Other parties could learn the pooled totals and the curvature of your objective "
+    "(X'X of your features); if you have few rows, that can reveal them and their outcomes.",
+    leaks_of_own_objective="Other parties could learn the pooled totals and how your gradient "
+    "changes between points, which for your own objective may depend on all of your data.",
+    needs_consent=False,
+    reads=("step",),
+    exchanges=True,
+)

@@ -9,7 +9,7 @@ import traceback
 from typing import NoReturn
 
 from hushsum_core.errors import HushsumError, PartyError
-from hushsum_deploy.local.pipes import Pipe
+from hushsum_deploy.local.processes import Pipe
 from hushsum_keydist.identity import Identity
 
 

@@ -12,11 +12,12 @@ from types import TracebackType
 from typing import Any, Self
 
 from hushsum_core.errors import HushsumError, PartyError, error_for
-from hushsum_core.model import Model
-from hushsum_core.settings import Settings
-from hushsum_core.study import Member, Study, check_names, load_graph
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
+from hushsum_core.study import Study, check_names, load_graph
+from hushsum_core.study.members import Member
 from hushsum_deploy.local.processes import Processes
-from hushsum_deploy.local.roles import PLAYER_MODULES, CoordinatorRole, Role
+from hushsum_deploy.local.roles import ROLE_MODULES, CoordinatorRole, Role
 
 # How long to wait for a failure's first-hand account once a second-hand one has come.
 _CAUSE_SECONDS = 3.0
@@ -25,7 +26,7 @@ _log = logging.getLogger("hushsum")
 
 
 class LocalRun:
-    """A context manager: the processes are running on entry, and gone on exit.
+    """A study's processes on this machine, which are running on entry and gone on exit.
 
     They use throwaway identities, and the same handshake and links as across machines.
     A party given as a `Member` is not started: the caller runs that agent itself.
@@ -49,7 +50,7 @@ class LocalRun:
         roles = {name: role for name, role in agents.items() if isinstance(role, Role)}
         self._names = [*roles, "the coordinator"]
         self._roles = [*roles.values(), coordinator or CoordinatorRole()]
-        self._modules = (*PLAYER_MODULES, *modules)
+        self._modules = (*ROLE_MODULES, *modules)
         self._events: queue.SimpleQueue[tuple[int, str, Any]] = queue.SimpleQueue()
         self._heard: dict[str, dict[int, Any]] = {"ready": {}, "done": {}, "failed": {}}
         self._readers: list[threading.Thread] = []
@@ -111,7 +112,8 @@ class LocalRun:
     def _read(self, index: int) -> None:
         try:
             while True:
-                self._events.put((index, *self._processes.pipes[index].receive()))
+                kind, content = self._processes.pipes[index].receive()
+                self._events.put((index, kind, content))
         except Exception:
             self._events.put((index, "gone", None))
 

@@ -1,13 +1,15 @@
-"""Starting and ending the processes of a local run."""
+"""Starting and ending the processes of a local run, and the pipes to them."""
 
 import contextlib
 import os
+import pickle
 import subprocess
 import sys
+import threading
 from collections.abc import Sequence
+from typing import IO, Any
 
 from hushsum_core.errors import PartyError
-from hushsum_deploy.local.pipes import Pipe
 
 # Elsewhere, forking after the system's libraries are loaded is unsafe or impossible.
 CAN_FORK = sys.platform == "linux"
@@ -24,14 +26,37 @@ _ENVIRONMENT = {
 }
 
 
+class Pipe:
+    """A pipe to one's own child or launcher. Pickle is safe here, as no one else writes to it."""
+
+    def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
+        self.incoming, self.outgoing = incoming, outgoing
+        self._lock = threading.Lock()
+
+    def send(self, message: object) -> None:
+        data = pickle.dumps(message, protocol=pickle.HIGHEST_PROTOCOL)
+        with self._lock:
+            self.outgoing.write(len(data).to_bytes(8))
+            self.outgoing.write(data)
+            self.outgoing.flush()
+
+    def receive(self) -> Any:
+        """Raises EOFError once the other process has gone."""
+        length = int.from_bytes(self.incoming.read(8))
+        data = self.incoming.read(length)
+        if not length or len(data) < length:
+            raise EOFError
+        return pickle.loads(data)
+
+
 class Processes:
-    """`count` children, each at the other end of one of `pipes`."""
+    """The children of a local run, each at the other end of one of `pipes`."""
 
     def __init__(self, count: int, modules: Sequence[str]) -> None:
         self.pipes: list[Pipe] = []
         self._started: list[subprocess.Popen[bytes]] = []
         # -P: a numpy.py in the user's folder must not shadow the real one.
-        self._command = [sys.executable, "-P", "-m", "hushsum_deploy.local.nursery"]
+        self._command = [sys.executable, "-P", "-m", "hushsum_deploy.local.forkserver"]
         self._command.append(",".join(modules))
         self._forked = CAN_FORK
         _allow_open_files(8 * count + 256)

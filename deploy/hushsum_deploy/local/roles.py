@@ -5,23 +5,28 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from hushsum_agent.policy import Policy
-from hushsum_agent.tasks import Task
-from hushsum_core.address import Address
-from hushsum_core.settings import METHODS
+from hushsum_agent.owner.policy import Policy
+from hushsum_agent.run.tasks import Task
+from hushsum_agent.transport.sockets import listen_on, run_loop
+from hushsum_core.methods import METHODS
 from hushsum_core.study import Study
-from hushsum_deploy.event_loop import run_loop
+from hushsum_core.study.members import Address
 
 if TYPE_CHECKING:
-    from hushsum_agent.agent import Agent
-    from hushsum_coordinator.conductor import Planner
+    from hushsum_agent.run.agent import Agent
+    from hushsum_coordinator.coordinator import Planner
     from hushsum_keydist.identity import Identity
 
 # What the roles import late, so that the launcher does not pay for ZeroMQ and cryptography.
-PLAYER_MODULES = ("hushsum_agent.agent", "hushsum_coordinator.server", "numpy.random")
+ROLE_MODULES = (
+    "hushsum_agent.run.agent",
+    "hushsum_agent.transport.direct",
+    "hushsum_coordinator.server",
+    "numpy.random",
+)
 LOOPBACK = Address("127.0.0.1", 0)
 # One user owns all the data of a local run, and has chosen its method.
-OWN_RUN = Policy(min_parties=2, allow_methods=METHODS)
+OWN_RUN = Policy(min_parties=2, allow_methods=tuple(METHODS))
 
 
 class Role(ABC):
@@ -44,15 +49,15 @@ class AgentRole(Role):
     _agent: "Agent | None" = None
 
     def bind(self, dimension: int | None) -> Address:
-        from hushsum_agent.port import Port
+        from hushsum_agent.transport.direct import DirectTransport
 
-        self.port = Port(LOOPBACK, dimension)
-        return self.port.address
+        self.transport = DirectTransport(LOOPBACK, dimension)
+        return self.transport.address
 
     def make_agent(self, study: Study, identity: "Identity") -> "Agent":
-        from hushsum_agent.agent import Agent
+        from hushsum_agent.run.agent import Agent
 
-        return Agent(study, identity, self.task, self.port, policy=OWN_RUN)
+        return Agent(study, identity, self.task, self.transport, policy=OWN_RUN)
 
     def play(self, study: Study, identity: "Identity", report: Callable[[object], None]) -> object:
         self._agent = self.make_agent(study, identity)
@@ -68,7 +73,6 @@ class CoordinatorRole(Role):
     planner: "Planner | None" = None
 
     def bind(self, dimension: int | None) -> Address:
-        from hushsum_coordinator.listening import listen_on
 
         self._listener = listen_on(LOOPBACK)
         return Address(*self._listener.getsockname())

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hushsum_core.study import Study
+from hushsum_deploy.placement import Placement
 from hushsum_deploy.render import containers
 from hushsum_deploy.render.containers import literal, service_name
 from hushsum_deploy.render.folder import FINAL_EXIT_CODES, MOST_STARTS, Rendering
-from hushsum_deploy.sites import Site
 
 # Compose's own `restart` cannot tell a crash from a refusal.
 _RESTART_LOOP = (
@@ -20,30 +20,36 @@ _RESTART_LOOP = (
 _USER = "${HUSHSUM_USER:?set it to the UID:GID that owns the keys}"
 
 
-def render_compose(study: Study, sites: Sequence[Site], folder: Path, image: str) -> Rendering:
-    files, whole = containers.study_files(study, sites), containers.is_whole(study, sites)
-    services = {service_name(site): _service(site, image, list(files), whole) for site in sites}
+def render_compose(
+    study: Study, members: Sequence[Placement], folder: Path, image: str
+) -> Rendering:
+    files, whole = containers.study_files(study, members), containers.is_whole(study, members)
+    services = {
+        service_name(member): _service(member, image, list(files), whole) for member in members
+    }
     return Rendering(
         {"compose.yaml": containers.to_yaml({"services": services}), **files},
         f"HUSHSUM_USER=$(id -u):$(id -g) docker compose -f "
         f"{shlex.quote(str(folder / 'compose.yaml'))} up",
-        tuple(f"results/{site.label}" for site in sites),
+        tuple(f"results/{member.label}" for member in members),
     )
 
 
-def _service(site: Site, image: str, study_files: list[str], whole: bool) -> dict[str, object]:
-    site = site.anchored()
-    data_file = site.data and Path(site.data).name
+def _service(
+    member: Placement, image: str, study_files: list[str], whole: bool
+) -> dict[str, object]:
+    member = member.anchored()
+    data_file = member.data and Path(member.data).name
     mounts = [_mount(f"./{name}", f"{containers.STUDY_FOLDER}/{name}") for name in study_files]
-    mounts.append(_mount(site.key, f"{containers.KEY_FOLDER}/{containers.KEY_FILE}"))
-    if site.data is not None:
-        mounts.append(_mount(site.data, f"{containers.DATA_FOLDER}/{data_file}"))
-    mounts.append(_mount(f"./results/{site.label}", containers.RESULT_FOLDER, read_only=False))
-    port = site.address.port
+    mounts.append(_mount(member.key, f"{containers.KEY_FOLDER}/{containers.KEY_FILE}"))
+    if member.data is not None:
+        mounts.append(_mount(member.data, f"{containers.DATA_FOLDER}/{data_file}"))
+    mounts.append(_mount(f"./results/{member.label}", containers.RESULT_FOLDER, read_only=False))
+    port = member.address.port
     return {
         "image": literal(image),
         "entrypoint": ["sh", "-c", literal(_RESTART_LOOP), "hushsum"],
-        "command": containers.arguments(site, data_file),
+        "command": containers.arguments(member, data_file),
         "init": True,
         "user": _USER,
         "environment": containers.ENVIRONMENT,

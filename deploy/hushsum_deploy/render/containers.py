@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import yaml
 
-from hushsum_core.address import Address
 from hushsum_core.errors import InputError
 from hushsum_core.study import Study
-from hushsum_deploy.bundle import STUDY_FILE, bundle
-from hushsum_deploy.sites import Site
+from hushsum_core.study.file import STUDY_FILE, bundle
+from hushsum_core.study.members import Address
+from hushsum_deploy.placement import Placement
 
 STUDY_FOLDER, KEY_FOLDER, DATA_FOLDER, RESULT_FOLDER = "/study", "/key", "/data", "/result"
 KEY_FILE = "private.key"
@@ -21,34 +21,34 @@ CPUS, MEMORY_GIB = 2, 2
 ENVIRONMENT = {"HOME": "/tmp", "OPENBLAS_NUM_THREADS": str(CPUS)}
 
 
-def service_name(site: Site) -> str:
-    return f"hushsum-{site.label}"
+def service_name(member: Placement) -> str:
+    return f"hushsum-{member.label}"
 
 
-def is_whole(study: Study, sites: Sequence[Site]) -> bool:
-    return len(sites) == len(study.parties) + 1
+def is_whole(study: Study, members: Sequence[Placement]) -> bool:
+    return len(members) == len(study.parties) + 1
 
 
-def study_files(study: Study, sites: Sequence[Site]) -> dict[str, str]:
+def study_files(study: Study, members: Sequence[Placement]) -> dict[str, str]:
     """A whole study on one engine dials service names. A single member keeps the shared study."""
-    if not is_whole(study, sites):
+    if not is_whole(study, members):
         return bundle(study)
     coordinator, *parties = (
-        replace(member, address=Address(service_name(site), member.address.port))
-        for member, site in zip((study.coordinator, *study.parties), sites, strict=True)
+        replace(listed, address=Address(service_name(member), listed.address.port))
+        for listed, member in zip((study.coordinator, *study.parties), members, strict=True)
     )
     return bundle(replace(study, coordinator=coordinator, parties=tuple(parties)))
 
 
-def arguments(site: Site, data_file: str | None) -> list[str]:
+def arguments(member: Placement, data_file: str | None) -> list[str]:
     """`data_file` is inside `DATA_FOLDER`."""
-    if site.has_flag("--listen"):
+    if member.has_flag("--listen"):
         raise InputError("A container listens on its port in the study. Leave --listen out.")
     inside = replace(
-        site,
+        member,
         key=f"{KEY_FOLDER}/{KEY_FILE}",
         data=data_file and f"{DATA_FOLDER}/{data_file}",
-        flags=(f"--listen={site.address.port}", *site.flags),
+        flags=(f"--listen={member.address.port}", *member.flags),
     )
     words = inside.arguments(f"{STUDY_FOLDER}/{STUDY_FILE}", RESULT_FOLDER)
     return [literal(word) for word in words]

@@ -15,7 +15,7 @@ _MARK = "# Written by `hushsum deploy`, which replaces this file when it runs ag
 
 @dataclass(frozen=True)
 class Rendering:
-    """`files` is text by name. `advice` tells how to use them."""
+    """The files for one engine, as text by name, and `advice` on how to use them."""
 
     files: dict[str, str]
     advice: str

@@ -8,21 +8,23 @@ from pathlib import Path
 
 from hushsum_core.errors import InputError
 from hushsum_core.study import Study
-from hushsum_deploy.bundle import STUDY_FILE, bundle
+from hushsum_core.study.file import STUDY_FILE, bundle
+from hushsum_deploy.placement import Choices, Placement
 from hushsum_deploy.render.folder import Rendering
-from hushsum_deploy.sites import Choices, Site
 
 _SCRIPT = "hushsum.sbatch"
 _LOOPBACK = re.compile(r"localhost|::1|127(\.[0-9]+){3}")
 
 
-def render_slurm(study: Study, sites: Sequence[Site], folder: Path, choices: Choices) -> Rendering:
+def render_slurm(
+    study: Study, members: Sequence[Placement], folder: Path, choices: Choices
+) -> Rendering:
     """`folder` is a full path, which every node sees."""
-    if len({site.command for site in sites}) > 1:
+    if len({member.command for member in members}) > 1:
         raise InputError("All ranks run one command. Give --command without a name.")
-    allocation, placement = _placing(sites)
-    srun = ["srun", f"--ntasks={len(sites)}", *placement, "--kill-on-bad-exit=1", "--label"]
-    rank = [*sites[0].command, "deploy", "rank", str(folder / STUDY_FILE)]
+    allocation, distribution = _placing(members)
+    srun = ["srun", f"--ntasks={len(members)}", *distribution, "--kill-on-bad-exit=1", "--label"]
+    rank = [*members[0].command, "deploy", "rank", str(folder / STUDY_FILE)]
     options = [f"--out={folder / 'results'}"]
     for option in ("key", "data", "flags"):
         options += [f"--{option}={entry}" for entry in getattr(choices, option)]
@@ -37,15 +39,15 @@ def render_slurm(study: Study, sites: Sequence[Site], folder: Path, choices: Cho
     )
 
 
-def _placing(sites: Sequence[Site]) -> tuple[list[str], list[str]]:
+def _placing(members: Sequence[Placement]) -> tuple[list[str], list[str]]:
     """Options for sbatch and for srun. A study on loopback runs on any one node."""
-    hosts = [site.host for site in sites]
+    hosts = [member.host for member in members]
     if all(_LOOPBACK.fullmatch(host) for host in hosts):
-        return ["--nodes=1", f"--ntasks={len(sites)}"], []
-    for site in sites:
-        if not re.fullmatch(r"(?![0-9.]+$)\w[\w.-]*", site.host, re.ASCII):
+        return ["--nodes=1", f"--ntasks={len(members)}"], []
+    for member in members:
+        if not re.fullmatch(r"(?![0-9.]+$)\w[\w.-]*", member.host, re.ASCII):
             raise InputError(
-                f"{site.host} is not the name of a Slurm node. Give the node of {site.name} "
+                f"{member.host} is not the name of a Slurm node. Give the node of {member.name} "
                 "with --host NAME=NODE."
             )
     ranks_on = Counter(hosts)

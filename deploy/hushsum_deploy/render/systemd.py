@@ -8,9 +8,9 @@ from pathlib import Path
 
 from hushsum_core.errors import InputError
 from hushsum_core.study import Study
-from hushsum_deploy.bundle import STUDY_FILE, bundle
+from hushsum_core.study.file import STUDY_FILE, bundle
+from hushsum_deploy.placement import Placement
 from hushsum_deploy.render.folder import FINAL_EXIT_CODES, MOST_STARTS, Rendering
-from hushsum_deploy.sites import Site
 
 _UNIT = """\
 [Unit]
@@ -37,13 +37,13 @@ ProtectSystem=strict
 
 
 def render_systemd(
-    study: Study, sites: Sequence[Site], folder: Path, user: str | None
+    study: Study, members: Sequence[Placement], folder: Path, user: str | None
 ) -> Rendering:
     """`folder` is a full path."""
     user = user or _own_account()
     if not re.fullmatch(r"\w[\w.@-]*", user, re.ASCII):
         raise InputError(f"{user!r} is not the name of an account. Give one with --user.")
-    units = {f"hushsum-{site.label}.service": _unit(site, folder, user) for site in sites}
+    units = {f"hushsum-{member.label}.service": _unit(member, folder, user) for member in members}
     paths = shlex.join(str(folder / name) for name in units)
     return Rendering(
         units | bundle(study),
@@ -60,9 +60,9 @@ def _own_account() -> str:
         return ""
 
 
-def _unit(site: Site, folder: Path, user: str) -> str:
-    study, out = str(folder / STUDY_FILE), f"/var/lib/hushsum/{site.label}"
-    program, *words = [*site.command, *site.anchored().arguments(study, out)]
+def _unit(member: Placement, folder: Path, user: str) -> str:
+    study, out = str(folder / STUDY_FILE), f"/var/lib/hushsum/{member.label}"
+    program, *words = [*member.command, *member.anchored().arguments(study, out)]
     if not program.startswith("/") or re.search(r"""["'\\]""", program):
         raise InputError(
             f"systemd cannot start {program!r}. Give --command a full path with no quotes in it."
@@ -70,8 +70,8 @@ def _unit(site: Site, folder: Path, user: str) -> str:
     # Variables are put in everywhere but in the program's path.
     command = [_quote(program), *(_quote(word.replace("$", "$$")) for word in words)]
     return _UNIT.format(
-        role=site.role,
-        label=site.label,
+        role=member.role,
+        label=member.label,
         user=user,
         command=" ".join(command),
         starts=MOST_STARTS,

@@ -12,7 +12,7 @@ from subprocess import PIPE
 import msgspec
 
 from hushsum_core.errors import ConvergenceError, HushsumError, InputError, PartyError, error_for
-from hushsum_deploy.sites import Site
+from hushsum_deploy.placement import Placement
 from hushsum_deploy.ssh import protocol
 
 _SSH_FAILED = 255
@@ -24,15 +24,19 @@ _LEAST_START_SECONDS = 60.0
 
 
 class Connection:
-    """After `run`, `failure` is None if the process succeeded or was stopped from here.
+    """One member's ssh session. `failure` stays None if it succeeds or is stopped from here.
 
-    `broken` marks a failure that is not Hushsum's own verdict: ssh's, or a crash.
+    `broken` marks a failure that is not Hushsum's own: ssh's, or a crash.
     """
 
     def __init__(
-        self, site: Site, order: protocol.Order, ssh: Sequence[str], say: Callable[[str], None]
+        self,
+        member: Placement,
+        order: protocol.Order,
+        ssh: Sequence[str],
+        say: Callable[[str], None],
     ) -> None:
-        self.site, self._order, self._ssh, self._say = site, order, ssh, say
+        self.member, self._order, self._ssh, self._say = member, order, ssh, say
         self.result: bytes | None = None
         self.failure: HushsumError | None = None
         self.broken = self.succeeded = self._started = False
@@ -78,9 +82,9 @@ class Connection:
             "ServerAliveInterval": min(math.ceil(self._order.patience / 3), 3600),
             "ServerAliveCountMax": 3,
         }
-        remote = shlex.join([*(self.site.command or ["hushsum"]), *protocol.REMOTE_ARGUMENTS])
+        remote = shlex.join([*(self.member.command or ["hushsum"]), *protocol.REMOTE_ARGUMENTS])
         settings = [f"-o{name}={value}" for name, value in options.items()]
-        return [*self._ssh, "-T", "-a", "-x", *settings, "--", self.site.host, remote]
+        return [*self._ssh, "-T", "-a", "-x", *settings, "--", self.member.host, remote]
 
     async def _hold(self, pipe: asyncio.StreamWriter, group: int) -> None:
         """Keep the far end alive until `stop`; then let go, and kill an ssh that lingers."""
@@ -113,21 +117,21 @@ class Connection:
             if line.startswith("Error: "):
                 self._error_line = line.removeprefix("Error: ")
             if not (self._stopping.is_set() and line == "Interrupted."):
-                self._say(f"{self.site.name} | {line}")
+                self._say(f"{self.member.name} | {line}")
 
     def _judge(self, code: int) -> None:
         said = (self._error_line or self._last_line or "no message").rstrip(".")
         if self.failure is not None:
             return
-        if code == 0 and self._started and (self.result or self.site.data is None):
+        if code == 0 and self._started and (self.result or self.member.data is None):
             self.succeeded = True
         elif code in _OWN_CODES:
-            self.failure = error_for(code, f"{self.site.name} failed: {said}.")
+            self.failure = error_for(code, f"{self.member.name} failed: {said}.")
         elif self._stopping.is_set():
             return
         elif code == _SSH_FAILED and not self._started:
             self._break(
-                f"cannot be reached by ssh ({said}). Check that `ssh {self.site.host} true` "
+                f"cannot be reached by ssh ({said}). Check that `ssh {self.member.host} true` "
                 "works with no prompt, or give --host."
             )
         elif not self._started:
@@ -139,7 +143,10 @@ class Connection:
             )
 
     def _break(self, what: str) -> None:
-        self.broken, self.failure = True, PartyError(f"{self.site.name} on {self.site.host} {what}")
+        self.broken, self.failure = (
+            True,
+            PartyError(f"{self.member.name} on {self.member.host} {what}"),
+        )
 
 
 async def _lines(stream: asyncio.StreamReader) -> AsyncIterator[bytes]:

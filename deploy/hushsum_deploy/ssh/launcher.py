@@ -4,12 +4,14 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
+
+import msgspec
 
 from hushsum_core.errors import InputError, PartyError
-from hushsum_core.pacing import Pacing
 from hushsum_core.study import Study
-from hushsum_deploy.bundle import STUDY_FILE, bundle
-from hushsum_deploy.sites import Site
+from hushsum_core.study.file import STUDY_FILE, bundle
+from hushsum_deploy.placement import Placement
 from hushsum_deploy.ssh import protocol
 from hushsum_deploy.ssh.connection import Connection
 
@@ -19,13 +21,17 @@ _SAVING_SECONDS = 120.0
 
 _log = logging.getLogger("hushsum")
 
+T = TypeVar("T")
+
+_COUNTS = ("messages", "bytes_sent", "resends", "refused")
+
 
 async def run_over_ssh(
-    study: Study, sites: Sequence[Site], ssh: Sequence[str], say: Callable[[str], None]
+    study: Study, members: Sequence[Placement], ssh: Sequence[str], say: Callable[[str], None]
 ) -> dict[str, bytes]:
     """The result.json of each party that finished, by name. `say` gets every line of output."""
     files = bundle(study)
-    connections = [Connection(site, _order(study, site, files), ssh, say) for site in sites]
+    connections = [Connection(member, _order(study, member, files), ssh, say) for member in members]
     running = {asyncio.create_task(connection.run()): connection for connection in connections}
     try:
         await _watch(study, dict(running), connections[0])
@@ -33,7 +39,7 @@ async def run_over_ssh(
         for connection in connections:
             connection.stop()
         await asyncio.gather(*running)
-    results = {c.site.name: c.result for c in connections if c.succeeded and c.result}
+    results = {c.member.name: c.result for c in connections if c.succeeded and c.result}
     failures = [c.failure for c in sorted(connections, key=_blame) if c.failure]
     if not results:
         raise failures[0] if failures else PartyError("No party sent a result. Run it again.")
@@ -42,14 +48,14 @@ async def run_over_ssh(
     return results
 
 
-def _order(study: Study, site: Site, files: dict[str, str]) -> protocol.Order:
+def _order(study: Study, member: Placement, files: dict[str, str]) -> protocol.Order:
     """The folder is the same on each launch, so that a run goes on from its checkpoints."""
-    folder = f"hushsum-{study.digest.hex()[:12]}/{site.label}"
+    folder = f"hushsum-{study.digest.hex()[:12]}/{member.label}"
     # A login starts in the home folder, and no shell is there to expand the tilde.
-    data = site.data and site.data.removeprefix("~/")
-    at_home = replace(site, key=site.key.removeprefix("~/"), data=data)
+    data = member.data and member.data.removeprefix("~/")
+    at_home = replace(member, key=member.key.removeprefix("~/"), data=data)
     arguments = tuple(at_home.arguments(f"{folder}/{STUDY_FILE}", folder))
-    return protocol.Order(protocol.VERSION, folder, files, arguments, Pacing.of(study).patience)
+    return protocol.Order(protocol.VERSION, folder, files, arguments, study.timeouts.patience)
 
 
 async def _watch(
@@ -59,11 +65,11 @@ async def _watch(
     someone_succeeded = False
     while running:
         # Once the run is over, a party that is frozen must not hold back the others' result.
-        limit = Pacing.of(study).patience + _SAVING_SECONDS if someone_succeeded else None
+        limit = study.timeouts.patience + _SAVING_SECONDS if someone_succeeded else None
         done, _ = await asyncio.wait(running, timeout=limit, return_when=asyncio.FIRST_COMPLETED)
         if not done:
             _log.warning(
-                "Stopped waiting for %s.", ", ".join(c.site.name for c in running.values())
+                "Stopped waiting for %s.", ", ".join(c.member.name for c in running.values())
             )
             return
         for task in done:
@@ -83,4 +89,30 @@ def _blame(connection: Connection) -> tuple[int, bool, bool]:
     Among equals a party comes first, because it is told more than the coordinator is.
     """
     code = connection.failure.exit_code if connection.failure else 0
-    return code, not connection.broken, connection.site.data is None
+    return code, not connection.broken, connection.member.data is None
+
+
+def joint_result(results: dict[str, bytes], kind: type[T]) -> T:
+    """`results` holds each result.json by party name. The traffic is summed over them."""
+    records = {name: msgspec.to_builtins(_decode(name, raw, kind)) for name, raw in results.items()}
+    first_name, first = next(iter(records.items()))
+    for name, record in records.items():
+        if any(record[field] != first[field] for field in ("parties", "coefficients")):
+            raise PartyError(
+                f"The results of {first_name} and {name} differ. Check that both run an "
+                "unmodified Hushsum of the same version."
+            )
+    sums = {
+        count: sum(record["traffic"][count] for record in records.values()) for count in _COUNTS
+    }
+    return msgspec.convert(first | {"traffic": {"counted": list(records), **sums}}, kind)
+
+
+def _decode(name: str, raw: bytes, kind: type[T]) -> T:
+    try:
+        return msgspec.json.decode(raw, type=kind)
+    except msgspec.MsgspecError as error:
+        raise PartyError(
+            f"The result of {name} cannot be read here ({error}). It is still on that host. "
+            "Install the same Hushsum on both."
+        ) from None

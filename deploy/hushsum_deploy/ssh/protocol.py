@@ -17,7 +17,7 @@ STOP_SECONDS = 5.0
 
 
 class Order(msgspec.Struct, frozen=True):
-    """Write `files` in `folder`, then run `arguments` until the launcher is silent too long."""
+    """A job: write `files` in `folder`, then run `arguments` until the launcher falls silent."""
 
     version: int
     folder: str = ""

@@ -13,7 +13,7 @@ import msgspec
 
 from hushsum_core.errors import InputError, PartyError
 from hushsum_core.files import write_atomically
-from hushsum_core.pacing import Deadline
+from hushsum_core.protocol.timeouts import Deadline
 from hushsum_deploy.ssh import protocol
 
 _ORDER_SECONDS = 120.0

@@ -1,0 +1,1 @@
+"""From a party's file to its rows of the design matrix."""

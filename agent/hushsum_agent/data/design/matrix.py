@@ -1,0 +1,164 @@
+"""Evaluating factors on the complete rows, and building the design matrix that a layout describes.
+
+Only NumPy's row-wise functions are ever called.
+"""
+
+import contextlib
+import os
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hushsum_agent.data.design.variables import Variables, column_uses, known_words
+from hushsum_agent.data.options import ReadOptions
+from hushsum_agent.data.tables import Request, Source, read_table
+from hushsum_agent.data.tables.table import shown
+from hushsum_agent.data.tables.values import Labels
+from hushsum_core.arrays import Array
+from hushsum_core.errors import InputError
+from hushsum_core.models.design.coding import column_name, matrix_columns
+from hushsum_core.models.design.layout import Layout, Moment
+from hushsum_core.models.formula import Factor, Formula, Node, level_name, model_formula, name_key
+from hushsum_core.models.formula.expressions import POOLED
+from hushsum_core.models.model import Model
+
+
+def evaluate(data: Variables, node: Node, label: str, moments: Sequence[Moment] = ()) -> Array:
+    """Every step must be finite: log(x) > 0 would otherwise hide a NaN as False."""
+    if node.op == "number":
+        return np.broadcast_to(node.number, data.rows.shape)
+    if node.op == "column":
+        return data.numbers[name_key(node.text)]
+    if node.compares_text:
+        codes, levels = data.labels[name_key(node.args[0].text)]
+        equal = np.array([level == node.args[1].text for level in levels], dtype=bool)[codes]
+        return (equal if node.op == "equal" else ~equal).astype(np.float64)
+    args = [evaluate(data, arg, label, moments) for arg in node.args]
+    if node.op.startswith("logical"):
+        for arg in args:
+            data.require(
+                (arg == 0) | (arg == 1),
+                f"{label} applies &, | or ~ to a value that is not 0 or 1",
+                "Put each comparison in parentheses.",
+            )
+    with np.errstate(all="ignore"):
+        if node.op in POOLED:
+            moment = next((moment for moment in moments if moment.key == node.key), None)
+            if moment is None or moment.centre is None or moment.scale is None:
+                raise InputError(f"The layout lacks the pooled values of {label}. Fit again.")
+            values = (args[0] - moment.centre) / moment.scale
+        else:
+            values = np.asarray(getattr(np, node.op)(*args), dtype=np.float64)
+    data.require(
+        np.isfinite(values),
+        f"{label} is undefined or infinite",
+        "Change the term (log1p(x) allows 0), or mark the value with --missing.",
+        args[-1] if len(args) == 1 or node.op.endswith(("divide", "mod")) else args[0],
+    )
+    return values
+
+
+def factor_labels(data: Variables, factor: Factor) -> Labels:
+    if factor.node.op == "column":
+        return data.labels[name_key(factor.node.text)]
+    distinct, codes = np.unique(evaluate(data, factor.node, factor.label), return_inverse=True)
+    return Labels(codes.astype(np.int32), [level_name(float(value)) for value in distinct])
+
+
+def level_codes(data: Variables, factor: Factor, agreed: Sequence[str]) -> NDArray[np.int32]:
+    """Each row's index among the agreed levels."""
+    codes, levels = factor_labels(data, factor)
+    index = {level: position for position, level in enumerate(agreed)}
+    recoded = np.array([index.get(level, -1) for level in levels], dtype=np.int32)[codes]
+    if (recoded < 0).any():
+        row = int(np.argmin(recoded))
+        listed = ", ".join(map(shown, agreed[:20])) + (", ..." if len(agreed) > 20 else "")
+        raise InputError(
+            f"{data.at(row)}: {shown(levels[codes[row]])} is not among the model's levels of "
+            f"{factor.label} ({listed}). Correct it, mark it with --missing, or fit with that "
+            "level.",
+            public=f"its data has a value outside the levels of {factor.label}",
+        )
+    return recoded
+
+
+def misfit() -> InputError:
+    message = "The column layout does not belong to this model and data. Fit the model again."
+    return InputError(message, public=message)
+
+
+def _ones(rows: int, columns: int) -> Array:
+    """Refuse a matrix larger than the machine, which the system might grant and then kill for."""
+    size = 8 * rows * columns
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        memory = size
+    with contextlib.suppress(MemoryError):
+        if size <= memory:
+            return np.ones((rows, columns), order="F")
+    raise InputError(
+        f"{rows:,} rows by {columns:,} model columns need {size / 2**30:.1f} GiB, which this "
+        "machine lacks. Use fewer columns, levels or interactions.",
+        public="it lacks the memory for this model",
+    )
+
+
+def build_matrix(data: Variables, formula: Formula, layout: Layout) -> Array:
+    """The matrix is in column order, so that each column is written in one sweep."""
+    categories = layout.categories(formula)
+    if not all(categories.values()):
+        raise misfit()
+    columns = matrix_columns(formula, categories)
+    if tuple(map(column_name, columns)) != layout.names:
+        raise misfit()
+    rows = len(data.rows)
+    matrix = _ones(rows, len(columns))
+    if not rows:
+        return matrix
+    uses: dict[Factor, list[tuple[int, int | None]]] = {}
+    for position, parts in enumerate(columns):
+        for part in parts:
+            uses.setdefault(part.factor, []).append((position, part.level))
+    for factor, places in uses.items():
+        held = data.labels if factor in categories else data.numbers
+        if factor.node.op == "column" and name_key(factor.node.text) not in held:
+            raise misfit()
+        if factor in categories:
+            codes = level_codes(data, factor, categories[factor])
+            for position, level in places:
+                matrix[:, position] *= codes == level
+        else:
+            values = evaluate(data, factor.node, factor.label, layout.moments)
+            with np.errstate(all="ignore"):
+                for position, _ in places:
+                    matrix[:, position] *= values
+    for position, parts in enumerate(columns):
+        if len(parts) > 1:
+            problem = f"{':'.join(part.factor.label for part in parts)} overflows"
+            data.require(np.isfinite(matrix[:, position]), problem, "Rescale its columns.")
+    return matrix
+
+
+def predict_matrix(
+    model: Model, layout: Layout, source: Source, options: ReadOptions
+) -> tuple[Array, Array | None]:
+    """The matrix and offset of new rows, in their order. A row with a missing value is all NaN."""
+    formula = model_formula(model, layout.columns)
+    uses = column_uses(formula, [formula.offset], layout.categories(formula))
+    wanted = {use.name: use.as_levels for use in uses.values()}
+    words = known_words(formula) + tuple(name for names in layout.levels.values() for name in names)
+    request = Request(tuple(wanted), lambda _: wanted, words, keep_empty_rows=True)
+    table = read_table(source, options, request)
+    data = Variables(table, uses, options)
+
+    def spread(values: Array) -> Array:
+        if len(values) == table.rows:
+            return values
+        full = np.full((table.rows, *values.shape[1:]), np.nan)
+        full[data.rows] = values
+        return full
+
+    matrix, offset = spread(build_matrix(data, formula, layout)), formula.offset
+    return matrix, None if offset is None else spread(evaluate(data, offset.node, offset.label))

@@ -1,0 +1,163 @@
+"""The columns that a model uses, each read as numbers or as levels, and cut to complete rows."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hushsum_agent.data.options import ReadOptions
+from hushsum_agent.data.tables import Table
+from hushsum_agent.data.tables.values import ColumnReader, Labels
+from hushsum_core.arrays import Array
+from hushsum_core.errors import InputError
+from hushsum_core.models.design.coding import Levels
+from hushsum_core.models.formula import Factor, Formula, Node, name_key
+
+_CATEGORY_ADVICE = "If the column holds categories, use C(...) in a formula or declare its levels."
+_OUTCOME_ADVICE = "The outcome must be numeric: for two classes, write I({} == 'yes') ~ ..."
+
+
+@dataclass
+class Use:
+    """How the model uses a column. `undecided` is a bare predictor, whose contents decide."""
+
+    name: str
+    as_number: bool = False
+    as_levels: bool = False
+    undecided: bool = False
+    expected: set[str] = field(default_factory=set)
+    advice: str = _CATEGORY_ADVICE
+
+
+def column_uses(
+    formula: Formula, measures: Iterable[Factor | None], categories: Levels | None = None
+) -> dict[str, Use]:
+    """The uses of the predictors' columns and of `measures` (outcome, offset, weights), by key.
+
+    `categories` is given once a layout has settled every column's kind.
+    """
+    uses: dict[str, Use] = {}
+
+    def use(node: Node) -> Use:
+        return uses.setdefault(name_key(node.text), Use(node.text))
+
+    def visit(node: Node) -> None:
+        if node.op == "column":
+            use(node).as_number = True
+        elif node.compares_text:
+            use(node.args[0]).as_levels = True
+            use(node.args[0]).expected.add(node.args[1].text)
+        else:
+            for arg in node.args:
+                visit(arg)
+
+    for factor in filter(None, measures):
+        visit(factor.node)
+        if factor.form == "bare":
+            is_outcome = factor is formula.outcome
+            use(factor.node).advice = _OUTCOME_ADVICE.format(factor.key) if is_outcome else ""
+    for factor in formula.predictors:
+        node = factor.node
+        if node.op != "column" or factor.form == "number":
+            visit(node)
+        elif factor.form == "category" or formula.levels_of(factor) or factor in (categories or ()):
+            use(node).as_levels = True
+            settled = (categories or {}).get(factor)
+            use(node).expected.update(settled or formula.levels_of(factor) or ())
+        elif categories is None:
+            use(node).undecided = True
+        else:
+            visit(node)
+    return uses
+
+
+def known_words(formula: Formula) -> tuple[str, ...]:
+    """The levels and texts that the model spells out."""
+    texts = (n.text for factor in formula.factors for n in factor.node.walk() if n.op == "text")
+    listed = (*formula.declared.values(), *(factor.levels or () for factor in formula.predictors))
+    return (*texts, *(level for levels in listed for level in levels))
+
+
+class Variables:
+    """The complete rows: `numbers` and `labels` by `name_key`. `rows` indexes the table's."""
+
+    def __init__(self, table: Table, uses: dict[str, Use], options: ReadOptions) -> None:
+        self._table = table
+        self.rows: NDArray[np.intp] = np.arange(table.rows)
+        self.numbers: dict[str, Array] = {}
+        self.labels: dict[str, Labels] = {}
+        self.names = {name_key(name): name for name in table.columns}
+        # The kind of each column that holds any value, unless the model makes it a category.
+        self.kinds: dict[str, str] = {}
+        self.wholly_missing: list[str] = []
+        complete = np.ones(table.rows, dtype=bool)
+        for key, name in self.names.items():
+            present = self._read(key, ColumnReader(table, name, options), uses[key])
+            if not present.any():
+                self.kinds.pop(key, None)
+                self.wholly_missing.append(name)
+            complete &= present
+            del table.columns[name]
+        self.keep(complete)
+        for key, values in self.numbers.items():
+            self.require(
+                np.isfinite(values),
+                f"column {self.names[key]!r} is infinite",
+                "Correct it, or give --missing inf to leave such rows out.",
+            )
+
+    def _read(self, key: str, reader: ColumnReader, use: Use) -> NDArray[np.bool_]:
+        present = np.ones(self._table.rows, dtype=bool)
+        if use.as_number:
+            self.kinds[key] = "number"
+        elif use.undecided:
+            self.kinds[key] = "text" if reader.is_text() else "number"
+        if self.kinds.get(key) == "number":
+            self.numbers[key] = reader.numbers(use.advice)
+            present &= ~np.isnan(self.numbers[key])
+        if use.as_levels or self.kinds.get(key) == "text":
+            self.labels[key] = reader.labels(use.expected)
+            present &= self.labels[key].codes >= 0
+        return present
+
+    def keep(self, mask: NDArray[np.bool_]) -> None:
+        if mask.all():
+            return
+        self.rows = self.rows[mask]
+        for key, values in self.numbers.items():
+            self.numbers[key] = values[mask]
+        for key, (codes, levels) in self.labels.items():
+            self.labels[key] = Labels(codes[mask], levels)
+
+    def at(self, row: int) -> str:
+        return self._table.at(int(self.rows[row]))
+
+    def require(
+        self, valid: NDArray[np.bool_], problem: str, advice: str, values: Array | None = None
+    ) -> None:
+        """Raise for the first invalid row. `problem` is told to peers, so it quotes no value."""
+        if valid.all():
+            return
+        row, others = int(np.argmin(valid)), int((~valid).sum()) - 1
+        value = "" if values is None else f" ({values[row]:.15g})"
+        more = f", as in {others:,} more row(s)" if others else ""
+        raise InputError(
+            f"{self.at(row)}: {problem}{value}{more}. {advice}", public=f"in its data, {problem}"
+        )
+
+    def fingerprint(self) -> bytes:
+        """A digest of the values alone: the same for any spelling or column order of the file."""
+        digest = hashlib.sha256(f"{len(self.rows)}".encode())
+        for key in sorted(self.numbers):
+            digest.update(ascii(("numbers", key)).encode())
+            digest.update((self.numbers[key] + 0.0).astype("<f8", copy=False).data)
+        for key in sorted(self.labels):
+            codes, levels = self.labels[key]
+            present = sorted(np.unique(codes).tolist(), key=levels.__getitem__)
+            ranks = np.zeros(len(levels), dtype="<i4")
+            ranks[present] = np.arange(len(present))
+            digest.update(ascii(("levels", key, [levels[code] for code in present])).encode())
+            digest.update(ranks[codes].data)
+        return digest.digest()

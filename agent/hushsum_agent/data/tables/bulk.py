@@ -1,0 +1,120 @@
+"""The fast path for large, clean text files. On any doubt it leaves the file to the general one."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from hushsum_agent.data.options import ReadOptions
+from hushsum_agent.data.tables.rows import Header, summary_word, title_notes
+from hushsum_agent.data.tables.spelling import MISSING, proven_mark
+from hushsum_agent.data.tables.table import Pick, Row, Table, TextCells
+from hushsum_agent.data.tables.typed import arrow_floats
+from hushsum_core.arrays import Array
+from hushsum_core.models.formula.tokens import NUMBER
+
+_BLOCK = 2**20
+
+
+def read_clean(
+    path: Path,
+    delimiter: str,
+    header: Header,
+    body: list[Row],
+    picks: list[Pick],
+    options: ReadOptions,
+) -> Table | None:
+    """Read a UTF-8 file in which every line from `body` on is one full row, or return None."""
+    width, first = header.usual, body[0].line
+    if delimiter == " " or not delimiter.isascii() or not picks:
+        return None
+    if not all(len(row.cells) == width for row in body):
+        return None
+    if width not in (len(header.names), header.span):
+        return None
+    lines, last = _count_lines(path)
+    rows = lines - first + 1
+    if rows < len(body) or _is_doubtful_end(last, delimiter):
+        return None
+
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    columns: dict[str, Array | TextCells] = {
+        pick.name: np.empty(rows) if _is_plain(pick, body, delimiter, options) else TextCells()
+        for pick in picks
+    }
+    types = {
+        str(pick.position): pa.string() if isinstance(cells, TextCells) else pa.float64()
+        for pick, cells in zip(picks, columns.values(), strict=True)
+    }
+    done = 0
+    try:
+        with pa.OSFile(str(path)) as file:
+            for batch in arrow_csv.open_csv(
+                file,
+                arrow_csv.ReadOptions(
+                    column_names=[str(position) for position in range(width)],
+                    skip_rows=first - 1,
+                    use_threads=False,
+                ),
+                arrow_csv.ParseOptions(delimiter=delimiter),
+                arrow_csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=[*MISSING, *options.missing],
+                ),
+            ):
+                end = min(done + batch.num_rows, rows)
+                filled = np.zeros(batch.num_rows, dtype=bool)
+                for cells, values in zip(columns.values(), batch.columns, strict=True):
+                    if isinstance(cells, TextCells):
+                        texts = values.to_pylist()
+                        cells.extend(texts)
+                        if '"' in cells.chunks[-1]:
+                            return None
+                        if not filled.all():
+                            filled |= [bool(text.strip()) for text in texts]
+                    else:
+                        cells[done:end] = arrow_floats(values)
+                        filled |= ~np.isnan(cells[done:end])
+                # Such a row may be a blank one, which is not counted as left out.
+                if not filled.all():
+                    return None
+                done += batch.num_rows
+    except (pa.ArrowException, ValueError, IndexError):
+        return None
+    if done != rows:
+        return None
+    notes = title_notes(str(path), header)
+    return Table(str(path), columns, rows, lambda row: f"line {first + row}", notes)
+
+
+def _is_plain(pick: Pick, body: list[Row], delimiter: str, options: ReadOptions) -> bool:
+    """Whether the column starts with numbers in which a point can only be the decimal mark."""
+    cells = [row.cells[pick.position].strip() for row in body]
+    cells = [cell for cell in cells if cell not in MISSING and cell not in options.missing]
+    if pick.as_text or options.decimal == "," or not cells:
+        return False
+    certain = options.decimal == "." or delimiter == "," or proven_mark(cells) is not None
+    return certain and all(map(NUMBER.fullmatch, cells))
+
+
+def _count_lines(path: Path) -> tuple[int, str]:
+    """The number of lines, less empty ones at the end, and the last of them."""
+    count, tail = 0, b""
+    with path.open("rb") as file:
+        while block := file.read(_BLOCK):
+            count += block.count(b"\n")
+            tail = tail[-_BLOCK:] + block
+    text = tail.rstrip(b"\r\n")
+    last = text.rpartition(b"\n")[2].decode(errors="replace")
+    return count - tail.count(b"\n", len(text)) + 1, last
+
+
+def _is_doubtful_end(last: str, delimiter: str) -> bool:
+    try:
+        cells = next(csv.reader([last], delimiter=delimiter, strict=True), [])
+    except csv.Error:
+        return True
+    return not any(cell.strip() for cell in cells[1:]) or summary_word(cells) is not None

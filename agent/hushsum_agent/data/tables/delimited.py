@@ -1,0 +1,144 @@
+"""CSV, TSV and whitespace tables."""
+
+import csv
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from hushsum_agent.data.options import ReadOptions
+from hushsum_agent.data.tables.bulk import read_clean
+from hushsum_agent.data.tables.decoding import find_encoding
+from hushsum_agent.data.tables.rows import (
+    SAMPLE_ROWS,
+    Header,
+    extent,
+    find_header,
+    gather,
+    proven_marks,
+)
+from hushsum_agent.data.tables.table import Request, Row, Table, pick_columns, unreadable
+from hushsum_core.errors import InputError
+
+# Below this size, importing pyarrow takes longer than it saves.
+BULK_BYTES = 4 * 2**20
+# On a tie the earlier wins: commas and spaces also occur inside cells.
+_DELIMITERS = "\t;|, "
+_WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
+
+
+def read_delimited(path: Path, options: ReadOptions, request: Request) -> Table:
+    label, skip = str(path), options.skip_rows or 0
+    encoding, guessed = find_encoding(path, options.encoding, request.names + request.words)
+
+    def lines(after: int) -> Iterator[str]:
+        with path.open(encoding=encoding) as file:
+            first = file.readline().removeprefix("\ufeff")
+            yield from itertools.islice(itertools.chain([first], file), after, None)
+
+    top = list(itertools.islice(lines(skip), 3 * SAMPLE_ROWS))
+    if skip and not top and not any(lines(skip - 1)):
+        raise unreadable(f"{label} has fewer lines than --skip-rows {skip}. Give a smaller number.")
+    readings = [
+        _reading(top, skip, delimiter, options, request)
+        for delimiter in options.separator or _DELIMITERS
+    ]
+    delimiter, sample, header = max(readings, key=lambda reading: _score(*reading[1:]))
+    if header.problem or not (header.matches or options.columns):
+        # A broken quote cuts the sample short, and is then the real cause.
+        for _ in itertools.islice(_split(lines(skip), skip, delimiter, label), SAMPLE_ROWS):
+            pass
+    header.require_sound(label)
+    body = sample[header.start :]
+    if header.titles and not options.columns and body and not _fits_any(header, body[:2]):
+        raise unreadable(
+            f"{label}: line {sample[header.start - 1].line} was taken for the header, but line "
+            f"{body[0].line} does not fit it. Pass over the text above the table with --skip-rows, "
+            "and give --columns if no header is left."
+        )
+    picks = pick_columns(label, header.names, request)
+    marks = proven_marks(body)
+    table = None
+    if body and encoding.startswith("utf-8") and path.stat().st_size >= BULK_BYTES:
+        table = read_clean(path, delimiter, header, body, picks, options)
+    if table is None:
+        above = sample[header.start - 1].line if header.start else 0
+        rows = itertools.dropwhile(
+            lambda row: row[0] <= above, _split(lines(skip), skip, delimiter, label)
+        )
+        table = gather(label, rows, header, picks, unit="line", keep_empty=request.keep_empty_rows)
+    if guessed:
+        table.notes.append(
+            f"{label} is not UTF-8 and was read as {encoding}. If names or levels look wrong, "
+            "give --encoding."
+        )
+    return dataclasses.replace(table, delimiter=delimiter, marks=marks)
+
+
+def _split(
+    lines: Iterable[str], before: int, delimiter: str, label: str
+) -> Iterator[tuple[int, list[str]]]:
+    """Rows of cells, each with the number of the line that it begins on."""
+    if delimiter == " ":
+        for number, line in enumerate(lines, before + 1):
+            if '"' not in line:
+                yield number, line.split()
+            else:
+                yield (
+                    number,
+                    [bare or text.replace('""', '"') for text, bare in _WORD.findall(line)],
+                )
+        return
+    # Spaces after a closing quote are harmless. Any other slip could swallow rows.
+    padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
+    trimmed = (padding.sub('"', line) if '" ' in line else line for line in lines)
+    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
+    number = before + 1
+    try:
+        for cells in reader:
+            yield number, cells
+            number = before + reader.line_num + 1
+    except csv.Error as error:
+        raise unreadable(
+            f"{label}, line {number}: a quote is out of place or never closed ({error}). Repair "
+            "it, or pass over title lines with --skip-rows."
+        ) from None
+
+
+def _reading(
+    top: list[str], skip: int, delimiter: str, options: ReadOptions, request: Request
+) -> tuple[str, list[Row], Header]:
+    sample: list[Row] = []
+    try:
+        for line, cells in _split(top, skip, delimiter, ""):
+            if extent(cells) and len(sample) < SAMPLE_ROWS:
+                sample.append(Row(line, cells))
+    except InputError:
+        pass  # Either the wrong delimiter, or a fault that the full pass reports.
+    header = find_header(sample, request.names, options.columns)
+    if delimiter == " " and header.names[:1] == ["#"]:
+        uncommented = dataclasses.replace(header, names=header.names[1:], span=0)
+        header = max(header, uncommented, key=lambda option: _score(sample, option))
+    body = sample[header.start :]
+    # R's write.table quotes its row names and leaves their column out of the header.
+    if header.matches and body:
+        starts = {top[row.line - skip - 1].partition(delimiter)[0] for row in body}
+        if (
+            len(starts) == len(body)
+            and all(re.fullmatch(r'"\d+"', start) for start in starts)
+            and all(extent(row.cells) == len(header.names) + 1 for row in body)
+        ):
+            header = dataclasses.replace(header, names=["", *header.names], span=0)
+    return delimiter, sample, header
+
+
+def _fits_any(header: Header, rows: list[Row]) -> bool:
+    return any(header.fits(row.cells) for row in rows)
+
+
+def _score(sample: list[Row], header: Header) -> tuple[int, bool, float, bool]:
+    body = sample[header.start :]
+    fitting = sum(header.fits(row.cells) for row in body) / len(body) if body else 0.0
+    several = len(header.names) > 1
+    return header.matches, several and fitting > 0.5, fitting, several and bool(body)

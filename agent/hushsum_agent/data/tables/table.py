@@ -1,0 +1,134 @@
+"""What every reader is asked for, and what it returns."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+from hushsum_core.arrays import Array
+from hushsum_core.errors import InputError, printable
+from hushsum_core.limits import MAX_NAME_CHARS
+from hushsum_core.models.formula.tokens import name_key, tidy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "str | PathLike[str] | pd.DataFrame"
+
+# What pandas calls an index that it has saved and read back.
+_UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|__index_level_\d+__")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass
+class TextCells:
+    """A column as written. Each chunk is its cells joined by NUL, a tenth the size of a list."""
+
+    chunks: list[str] = field(default_factory=list)
+    # A data frame's own statement that these are categories, even if they look like numbers.
+    categorical: bool = False
+
+    def extend(self, cells: Sequence[str]) -> None:
+        chunk = "\0".join(cells)
+        if chunk.count("\0") >= len(cells) > 0:
+            chunk = "\0".join(cell.replace("\0", "\ufffd") for cell in cells)
+        if cells:
+            self.chunks.append(chunk)
+
+    def __iter__(self) -> Iterator[str]:
+        for chunk in self.chunks:
+            yield from chunk.split("\0")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader is asked for. `names` must be in the header, and help to find it.
+
+    `choose` is given the header's names. It returns the columns to read, each with whether its
+    exact spelling matters because it holds category levels. `words` are texts that the file may
+    hold, which tell code pages apart.
+    """
+
+    names: tuple[str, ...]
+    choose: Callable[[list[str]], dict[str, bool]]
+    words: tuple[str, ...] = ()
+    keep_empty_rows: bool = False
+
+
+class Pick(NamedTuple):
+    position: int
+    name: str
+    as_text: bool
+
+
+@dataclass
+class Table:
+    """The chosen columns by name, in the file's order. NaN is missing in a numeric one."""
+
+    label: str
+    columns: dict[str, Array | TextCells]
+    rows: int
+    place: Callable[[int], str]
+    notes: list[str] = field(default_factory=list)
+    delimiter: str = ""
+    # The decimal marks that the first rows prove, in any column.
+    marks: frozenset[str] = frozenset()
+
+    def at(self, row: int) -> str:
+        return f"{self.label}, {self.place(row)}"
+
+
+def unreadable(message: str) -> InputError:
+    return InputError(printable(message, 2000), public="its data file cannot be read as a table")
+
+
+def shown(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def pick_columns(label: str, header: Sequence[str], request: Request) -> list[Pick]:
+    """Match the request to a header by name. Columns that it does not use are not judged."""
+    positions: dict[str, list[int]] = {}
+    for position, name in enumerate(header):
+        if not _UNNAMED.fullmatch(key := name_key(name)):
+            positions.setdefault(key, []).append(position)
+    named = [tidy(header[found[0]]) for found in positions.values()]
+    for name in request.names:
+        if name_key(name) not in positions:
+            raise _no_column(label, name, named)
+    picks = []
+    for name, as_text in request.choose(named).items():
+        found = positions.get(name_key(name))
+        if found is None:
+            raise _no_column(label, name, named)
+        if len(found) > 1:
+            raise unreadable(
+                f"{label} has {shown(name)} twice, as columns {found[0] + 1} and {found[1] + 1} "
+                "(letter case and spaces do not count). Rename one."
+            )
+        if len(name) > MAX_NAME_CHARS:
+            raise unreadable(f"{label}: the name {shown(name)} is too long. Shorten it.")
+        picks.append(Pick(found[0], name, as_text))
+    return sorted(picks)
+
+
+def _no_column(label: str, name: str, named: list[str]) -> InputError:
+    spelling = {name_key(column): column for column in named}
+    near = difflib.get_close_matches(name_key(name), spelling, n=3)
+    if near:
+        advice = f"Did you mean {' or '.join(shown(spelling[key]) for key in near)}?"
+    else:
+        listed = ", ".join(map(shown, named[:30])) + (", ..." if len(named) > 30 else "")
+        advice = (
+            f"Its columns are: {listed or 'none'}. If that is not its header, give --skip-rows, "
+            "--delimiter or --columns."
+        )
+    return InputError(
+        f"{label} has no column {name!r}. {advice}", public=f"its data has no column {name!r}"
+    )

@@ -1,0 +1,133 @@
+"""Excel workbooks (xlsx)."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hushsum_agent.data.options import ReadOptions
+from hushsum_agent.data.tables.rows import (
+    SAMPLE_ROWS,
+    Header,
+    extent,
+    find_header,
+    gather,
+    proven_marks,
+)
+from hushsum_agent.data.tables.spelling import cell_text
+from hushsum_agent.data.tables.table import (
+    Pick,
+    Request,
+    Row,
+    Table,
+    pick_columns,
+    shown,
+    unreadable,
+)
+from hushsum_core.errors import InputError
+from hushsum_core.models.formula.tokens import name_key
+
+_LAST_ROW = 2**20
+
+
+def read_workbook(path: Path, options: ReadOptions, request: Request) -> Table:
+    from openpyxl import load_workbook
+
+    # Given a path, openpyxl would judge the file by its extension.
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        try:
+            book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            sheet, sample, header = _choose_sheet(path, book.worksheets, options, request)
+            label = f"{path} (sheet {sheet.title!r})"
+            header.require_sound(label)
+            picks = pick_columns(label, header.names, request)
+            above = sample[header.start - 1].line if header.start else options.skip_rows or 0
+            blanks: dict[int, list[Pick]] = {}
+            rows = _padded(_rows(sheet, above), header, picks, blanks, options.columns is None)
+            table = gather(label, rows, header, picks, unit="row", keep_empty=False)
+            if blanks:
+                formulas = load_workbook(file, read_only=True, keep_links=False)
+                _require_computed(label, sheet, formulas[sheet.title], blanks)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # A damaged workbook fails in openpyxl with any type at all.
+            raise unreadable(
+                f"{path} is not a readable xlsx workbook ({error}). If it is another kind of "
+                "archive, unpack it; else save it again as xlsx or CSV."
+            ) from None
+    return dataclasses.replace(table, marks=proven_marks(sample[header.start :]))
+
+
+def _values(sheet: Any, *, values_only: bool = True) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    # Some programs state a wrong size, which would cut the table short.
+    sheet.reset_dimensions()
+    return enumerate(itertools.islice(sheet.iter_rows(values_only=values_only), _LAST_ROW), 1)
+
+
+def _rows(sheet: Any, above: int) -> Iterator[Row]:
+    for number, values in _values(sheet):
+        if number > above and extent(cells := list(map(cell_text, values))):
+            yield Row(number, cells)
+
+
+def _padded(
+    rows: Iterator[Row],
+    header: Header,
+    picks: list[Pick],
+    blanks: dict[int, list[Pick]],
+    crop: bool,
+) -> Iterator[Row]:
+    """Fit rows to the header, and record in `blanks` the used cells that have no value."""
+    width = len(header.names)
+    for number, cells in rows:
+        cells += [""] * (width - len(cells))
+        if empty := [pick for pick in picks if not cells[pick.position]]:
+            blanks[number] = empty
+        # A sheet's cells cannot slip sideways, so those beyond its header are only remarks.
+        yield Row(number, cells[: width if crop else max(width, extent(cells))])
+
+
+def _require_computed(
+    label: str, values: Any, formulas: Any, blanks: dict[int, list[Pick]]
+) -> None:
+    """A formula that a script wrote has no saved value, and would pass for a missing one."""
+    pairs = zip(_values(values, values_only=False), _values(formulas), strict=False)
+    for (number, saved), (_, written) in pairs:
+        for position, name, _ in blanks.get(number, ()):
+            # A formula that gave the empty text is typed as text.
+            if written[position : position + 1] not in ((), (None,), ("",)) and (
+                saved[position].data_type == "n"
+            ):
+                raise unreadable(
+                    f"{label}, row {number}: {name!r} is a formula with no saved value. Open the "
+                    "workbook in a spreadsheet program and save it."
+                )
+
+
+def _choose_sheet(
+    path: Path, sheets: list[Any], options: ReadOptions, request: Request
+) -> tuple[Any, list[Row], Header]:
+    """The sheet that was asked for, or else the only one that holds the model's columns."""
+    titles = ", ".join(shown(sheet.title) for sheet in sheets)
+    if options.sheet is not None:
+        named = [sheet for sheet in sheets if name_key(sheet.title) == name_key(options.sheet)]
+        sheets = named or [s for n, s in enumerate(sheets, 1) if str(n) == options.sheet]
+        if not sheets:
+            raise unreadable(
+                f"{path} has no sheet {options.sheet!r}. Give --sheet one of {titles}."
+            )
+    readings = []
+    for sheet in sheets:
+        sample = list(itertools.islice(_rows(sheet, options.skip_rows or 0), SAMPLE_ROWS))
+        readings.append((sheet, sample, find_header(sample, request.names, options.columns)))
+    scores = [(header.matches, bool(sample)) for _, sample, header in readings]
+    best = [
+        reading for reading, score in zip(readings, scores, strict=True) if score == max(scores)
+    ]
+    if len(best) > 1 and best[0][1] and (best[0][2].matches or options.columns):
+        fitting = ", ".join(shown(sheet.title) for sheet, _, _ in best)
+        raise unreadable(f"{path} has several sheets that fit: {fitting}. Choose one with --sheet.")
+    return best[0]

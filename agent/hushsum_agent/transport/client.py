@@ -1,0 +1,54 @@
+"""The agent's connection to the coordinator."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+
+from hushsum_core.errors import peer_fault
+from hushsum_core.limits import MAX_CONTROL_BYTES
+from hushsum_core.protocol import control
+from hushsum_core.protocol.wire import MalformedError
+from hushsum_core.study import Study
+from hushsum_keydist.channel import REPLY, Caller, Channel
+from hushsum_keydist.derive import ForgeryError
+from hushsum_keydist.identity import Identity
+
+# What ends one connection without ending the run.
+CONNECTION_TROUBLE = (OSError, EOFError, ForgeryError)
+
+
+class CoordinatorClient:
+    def __init__(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, channel: Channel
+    ) -> None:
+        self._reader, self._writer, self._channel = reader, writer, channel
+
+    def send(self, message: control.ToCoordinator) -> None:
+        if not self._writer.is_closing():
+            self._writer.write(self._channel.frame(message))
+
+    async def receive(self, patience: float) -> control.ToAgent:
+        async with asyncio.timeout(patience):
+            plaintext = await self._channel.read(self._reader.readexactly, MAX_CONTROL_BYTES)
+        try:
+            return control.read_to_agent(plaintext)
+        except MalformedError:
+            raise peer_fault("The coordinator", "sent a message of the wrong shape") from None
+
+
+@contextlib.asynccontextmanager
+async def call_coordinator(
+    study: Study, identity: Identity, name: str, patience: float
+) -> AsyncIterator[CoordinatorClient]:
+    async with asyncio.timeout(patience):
+        reader, writer = await asyncio.open_connection(
+            *study.coordinator.address, happy_eyeballs_delay=0.25
+        )
+    try:
+        caller = Caller(study, identity, name)
+        writer.write(caller.greeting)
+        async with asyncio.timeout(patience):
+            reply = await reader.readexactly(REPLY.size)
+        yield CoordinatorClient(reader, writer, caller.finish(reply))
+    finally:
+        writer.transport.abort()

@@ -1,0 +1,110 @@
+"""What a method needs from one party's objective f_i. The methods minimise the sum of the f_i."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hushsum_core.arrays import Array
+from hushsum_core.errors import InputError
+
+# Above this many unknowns, a few Hessian-vector products cost less than the whole Hessian.
+DENSE_DIMENSION = 300
+_DIFFERENCE_STEP = 1e-7
+
+Gradient = Callable[[Array], Array]
+
+
+class Objective(ABC):
+    """One party's term of the sum. Subclasses give value and gradient, and may sharpen the rest."""
+
+    dimension: int
+    quadratic = False
+    # A first step for the paper method, where the kind of problem suggests one.
+    usual_step: float | None = None
+
+    @abstractmethod
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]: ...
+
+    def gradient(self, x: Array) -> Array:
+        """A new array, which the caller may overwrite."""
+        return self.value_and_gradient(x)[1]
+
+    @property
+    def dense(self) -> bool:
+        """Whether totals carry the whole Hessian. All parties must agree."""
+        return self.dimension <= DENSE_DIMENSION
+
+    def start(self) -> Array:
+        return np.zeros(self.dimension)
+
+    def hessian(self, x: Array) -> Array:
+        """By forward differences of the gradient."""
+        here = self.gradient(x)
+        steps = (x + _DIFFERENCE_STEP * np.maximum(np.abs(x), 1)) - x
+        rows = np.array([self.gradient(x + move) - here for move in np.diag(steps)])
+        rows /= steps[:, None]
+        symmetric: Array = (rows + rows.T) / 2
+        return symmetric
+
+    def hessian_product(self, x: Array) -> Gradient:
+        """The map v -> H(x) v for unit vectors v, by a forward difference."""
+        here = self.gradient(x)
+        step = _DIFFERENCE_STEP * max(float(np.linalg.norm(x)), 1)
+        return lambda v: (self.gradient(x + step * v) - here) / step
+
+    def drift_along(self, origin: Array, basis: Array) -> Gradient:
+        """The map u -> B' grad f(origin + B u), up to a constant.
+
+        Tracking only ever sends differences of this. An objective whose outcomes enter the
+        gradient as a constant leaves them out here, so that not even rounding can carry them.
+        """
+        return lambda u: self.gradient(origin + basis @ u) @ basis
+
+    def review(  # noqa: B027
+        self, point: Array, gradient: Array, hessian: Array, *, giving_up: bool
+    ) -> None:
+        """At the leader: raise if these totals show that no optimum exists."""
+
+
+# Returns (value, gradient) or (value, gradient, Hessian).
+UserFunction = Callable[[Array], Sequence[Any]]
+
+
+class CustomObjective(Objective):
+    def __init__(self, function: UserFunction, start: Array) -> None:
+        self._function, self._start = function, start
+        self.dimension = len(start)
+
+    def start(self) -> Array:
+        return self._start.copy()
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        value, gradient, *_ = self._call(x)
+        return float(value), gradient
+
+    def hessian(self, x: Array) -> Array:
+        parts = self._call(x)
+        return parts[2] if len(parts) == 3 else super().hessian(x)
+
+    def hessian_product(self, x: Array) -> Gradient:
+        parts = self._call(x)
+        return parts[2].dot if len(parts) == 3 else super().hessian_product(x)
+
+    def _call(self, x: Array) -> list[Array]:
+        # Copies both ways: the function may change its argument or reuse its result.
+        answer = self._function(x.copy())
+        shapes = [(), (self.dimension,), (self.dimension, self.dimension)]
+        try:
+            parts = [np.array(part, dtype=np.float64) for part in answer]
+        except (TypeError, ValueError):
+            parts = []
+        got = [part.shape for part in parts]
+        if got not in (shapes, shapes[:2]):
+            raise InputError(
+                "An objective must return (value, gradient) or (value, gradient, hessian), of "
+                f"shapes {shapes}. This one returned {got or type(answer).__name__}.",
+                public="its objective returned the wrong shapes",
+            )
+        return parts

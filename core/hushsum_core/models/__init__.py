@@ -1,0 +1,16 @@
+"""What can be fitted: formulas, the design that the parties agree on, and the model families."""
+
+from typing import TYPE_CHECKING
+
+from hushsum_core.registry import Registry
+
+if TYPE_CHECKING:
+    from hushsum_core.models.family import Family
+
+FAMILIES: "Registry[Family]" = Registry(
+    "FAMILY",
+    gaussian="hushsum_core.models.glm.gaussian",
+    binomial="hushsum_core.models.glm.binomial",
+    poisson="hushsum_core.models.glm.poisson",
+)
+DEFAULT_FAMILY = "gaussian"

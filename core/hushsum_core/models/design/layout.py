@@ -1,0 +1,186 @@
+"""How the sites agree on one design matrix: each gives a `Schema`, and all receive one `Layout`."""
+
+import math
+from collections import Counter
+from typing import Literal
+
+import msgspec
+
+from hushsum_core.errors import InputError, printable
+from hushsum_core.limits import MAX_LEVELS, require_within
+from hushsum_core.models.design.coding import column_name, matrix_columns
+from hushsum_core.models.formula import Factor, Formula, model_formula, name_key
+from hushsum_core.models.formula.expressions import POOLED
+from hushsum_core.models.formula.terms import columns_of
+from hushsum_core.models.formula.tokens import level_order
+from hushsum_core.models.model import Model
+from hushsum_core.network.totals import Totals
+
+
+class SchemaColumn(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A column, with the first party at which it holds numbers, holds text or is absent.
+
+    A column that is wholly missing, or whose kind the model fixes, is neither numeric nor text.
+    """
+
+    name: str
+    numeric_at: str | None = None
+    text_at: str | None = None
+    absent_at: str | None = None
+
+
+class Schema(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The model's columns at one site, or at several of which `party` is the first.
+
+    `levels` holds, by factor key, the undeclared levels that occur in complete rows. They are
+    sorted, so that their order says nothing about the rows.
+    """
+
+    party: str
+    columns: tuple[SchemaColumn, ...]
+    levels: dict[str, tuple[str, ...]]
+
+
+def merge_schemas(a: Schema, b: Schema) -> Schema:
+    """Unite two schemas, `a` from earlier in the roster. The operation is associative."""
+    later = {name_key(column.name): column for column in b.columns}
+    columns = []
+    for first in a.columns:
+        second = later.pop(name_key(first.name), SchemaColumn(first.name, absent_at=b.party))
+        columns.append(
+            SchemaColumn(
+                first.name,
+                first.numeric_at or second.numeric_at,
+                first.text_at or second.text_at,
+                first.absent_at or second.absent_at,
+            )
+        )
+    columns += [msgspec.structs.replace(column, absent_at=a.party) for column in later.values()]
+    levels = {}
+    for key in a.levels | b.levels:
+        united = sorted({*a.levels.get(key, ()), *b.levels.get(key, ())}, key=level_order)
+        # One past the limit is enough for `settle` to refuse, and keeps the message bounded.
+        levels[key] = tuple(united[: MAX_LEVELS + 1])
+    return Schema(a.party, tuple(columns), levels)
+
+
+class Moment(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The pooled values of one transform, (x - centre) / scale. None means not yet known.
+
+    The variance is divided by n - ddof.
+    """
+
+    key: str
+    ddof: int = 0
+    centre: float | None = None
+    scale: float | None = None
+
+
+class Layout(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The agreed design, which results keep. `columns` are the data's, `names` the matrix's.
+
+    `levels` holds each category's ordered levels by the factor's label; any other factor is
+    numeric.
+    """
+
+    version: Literal[1] = 1
+    columns: tuple[str, ...]
+    levels: dict[str, tuple[str, ...]]
+    names: tuple[str, ...]
+    moments: tuple[Moment, ...] = ()
+
+    def categories(self, formula: Formula) -> dict[Factor, tuple[str, ...]]:
+        return {f: self.levels[f.label] for f in formula.predictors if f.label in self.levels}
+
+
+def _disagreement(message: str) -> InputError:
+    """Column and party names are in the schema that peers have seen, so the text is public."""
+    return InputError(printable(message), public=printable(message))
+
+
+def settle(model: Model, schema: Schema) -> Layout:
+    """Decide the layout from the union of all sites' schemas."""
+    for column in schema.columns:
+        if column.absent_at is not None:
+            raise _disagreement(
+                f"{column.absent_at} has no column {column.name!r}, which another site has. "
+                "Give all sites the same columns, or list those to use with --features."
+            )
+    formula = model_formula(model, [column.name for column in schema.columns])
+    columns = {name_key(column.name): column for column in schema.columns}
+    for key, name in columns_of(formula.factors).items():
+        if key not in columns:
+            raise _disagreement(f"No site has the column {name!r}. Check the model.")
+    levels = {}
+    for factor in formula.predictors:
+        if declared := formula.levels_of(factor):
+            levels[factor] = declared
+        elif factor.form == "category" or (
+            factor.form == "bare" and _is_text(columns[name_key(factor.node.text)])
+        ):
+            levels[factor] = _observed_levels(factor, schema)
+    names = tuple(map(column_name, matrix_columns(formula, levels)))
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise _disagreement(f"Two model columns would be named {name!r}. Rename that column.")
+    pooled = {n.key: n.op for f in formula.factors for n in f.node.walk() if n.op in POOLED}
+    return Layout(
+        columns=tuple(column.name for column in schema.columns),
+        levels={factor.label: found for factor, found in levels.items()},
+        names=names,
+        moments=tuple(
+            Moment(key, ddof=int(op == "scale"), scale=1.0 if op == "center" else None)
+            for key, op in pooled.items()
+        ),
+    )
+
+
+def _is_text(column: SchemaColumn) -> bool:
+    if column.numeric_at is not None and column.text_at is not None:
+        raise _disagreement(
+            f"Column {column.name!r} holds numbers at {column.numeric_at} but text at "
+            f"{column.text_at}. Code it the same way at both, or make it a category with C(...) "
+            "or declared levels."
+        )
+    return column.text_at is not None
+
+
+def _observed_levels(factor: Factor, schema: Schema) -> tuple[str, ...]:
+    levels = schema.levels.get(factor.key, ())
+    require_within(
+        len(levels), MAX_LEVELS, f"levels of {factor.label}", "Merge some, or leave it out."
+    )
+    if not levels:
+        raise _no_rows()
+    if len(levels) == 1:
+        raise _disagreement(
+            f"{factor.label} is constant: it has one level in the complete rows of all sites. "
+            "Leave it out of the model."
+        )
+    return levels
+
+
+def _no_rows() -> InputError:
+    return _disagreement("No site has a complete row. Leave out the columns that are most missing.")
+
+
+def with_moments(layout: Layout, sums: Totals) -> Layout:
+    """Store the totals of the sites' `moments`, which have one entry for each transform.
+
+    The entries are sums in the first pass, and sums of squares about the pooled mean in the second.
+    """
+    rows = float(sums["rows"])
+    if rows < 1:
+        raise _no_rows()
+    moments = []
+    for moment, value in zip(layout.moments, sums["moments"].tolist(), strict=True):
+        if moment.centre is None:
+            moment = msgspec.structs.replace(moment, centre=value / rows)
+        elif moment.scale is None:
+            scale = math.sqrt(max(value, 0.0) / max(rows - moment.ddof, 1))
+            # A constant column keeps a spread of the size of its mean's rounding error.
+            if not scale > 64 * math.ulp(moment.centre):
+                raise _disagreement(f"{moment.key} scales a constant. Leave it out of the model.")
+            moment = msgspec.structs.replace(moment, scale=scale)
+        moments.append(moment)
+    return msgspec.structs.replace(layout, moments=tuple(moments))

@@ -1,0 +1,62 @@
+"""One party's design matrix, and products over its rows, in blocks so that memory stays flat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hushsum_core.arrays import Array
+
+_BLOCK_FLOATS = 2**17
+# Two 21-bit halves multiply exactly, and 2^11 such products still add exactly.
+_HEAD_BITS = 21
+
+
+@dataclass(frozen=True)
+class Design:
+    """One party's complete rows. `intercept` is that column's place. Weights are above zero."""
+
+    names: tuple[str, ...]
+    matrix: Array
+    outcome: Array
+    offset: Array
+    weights: Array
+    intercept: int | None
+    left_out: int
+
+
+def _blocks(matrix: Array) -> list[slice]:
+    height = max(256, _BLOCK_FLOATS // matrix.shape[1])
+    return [slice(start, start + height) for start in range(0, len(matrix), height)]
+
+
+def weighted_gram(matrix: Array, weights: Array) -> Array:
+    """X' diag(w) X."""
+    gram = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for block in _blocks(matrix):
+        scaled = matrix[block] * np.sqrt(weights[block])[:, None]
+        gram += scaled.T @ scaled
+    return gram
+
+
+def careful_product(matrix: Array, scales: Array, transform: Array) -> Array:
+    """(X diag(scales)) T with about 21 bits more than a plain product; scales are powers of two.
+
+    Whitening an ill-conditioned X cancels most of its digits. So each factor is split into a
+    short head and a tail (Ozaki's scheme): the heads' product is exact, and only the small rest
+    is rounded.
+    """
+    product = np.empty((len(matrix), transform.shape[1]))
+    transform_head = _head(transform, axis=0)
+    for block in _blocks(matrix):
+        rows = matrix[block] * scales
+        head = _head(rows, axis=1)
+        rest = head @ (transform - transform_head) + (rows - head) @ transform
+        product[block] = head @ transform_head + rest
+    return product
+
+
+def _head(values: Array, axis: int) -> Array:
+    _, exponents = np.frexp(np.abs(values).max(axis=axis, keepdims=True))
+    unit = np.ldexp(1.0, np.maximum(exponents - _HEAD_BITS, -1000))
+    head: Array = np.round(values / unit) * unit
+    return head

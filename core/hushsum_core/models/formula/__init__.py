@@ -1,0 +1,12 @@
+"""Model formulas, parsed into plain trees.
+
+A formula may come from another party, so no part of it is ever run as Python: `expressions`
+admits a fixed list of functions, and formulaic, in `algebra`, expands only placeholders.
+"""
+
+from hushsum_core.models.formula.expressions import Node
+from hushsum_core.models.formula.parser import Factor, parse_formula
+from hushsum_core.models.formula.terms import Formula, model_formula
+from hushsum_core.models.formula.tokens import level_name, name_key
+
+__all__ = ["Factor", "Formula", "Node", "level_name", "model_formula", "name_key", "parse_formula"]

@@ -1,0 +1,96 @@
+"""A formula's names, literals and operators, and when two names or two levels are the same."""
+
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+from hushsum_core import limits
+from hushsum_core.errors import InputError, printable
+from hushsum_core.models.model import Level
+
+NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+TRUTH = {"true": "1", "false": "0"}
+_WHOLE = re.compile(r"([+-]?[0-9]{1,200})(?:\.0*)?")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+# A dot is part of a name, as in PM2.5. There is no attribute access for it to mean.
+_NAME = r"[^\W\d]\w*(?:\.[^\W_]\w*)*"
+_TOKEN = re.compile(
+    rf"""(?P<space>\s+) | (?P<name>{_NAME}) | `(?P<quoted>[^`]+)`
+    | (?P<text>"[^"\\]*"|'[^'\\]*')
+    | (?P<operator>\*\*|//|[<>=!]=|[-+*/%^:~()\[\],<>=&|]|\.(?![\w.]))
+    | (?P<number>(?>{NUMBER.pattern})(?![\w.]))""",
+    re.VERBOSE,
+)
+
+
+def tidy(text: str) -> str:
+    """Drop the differences that nobody can see: stray spaces and Unicode composition."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    text = " ".join(text.split())
+    # Names and levels reach other parties' terminals.
+    return text if text.isprintable() else _CONTROL.sub("\ufffd", text)
+
+
+def name_key(name: str) -> str:
+    """The key that column names are matched by. It ignores letter case and stray spaces."""
+    return tidy(name).casefold()
+
+
+def level_name(value: Level) -> str:
+    """One spelling for a level: 1, 1.0, "01" and True are all "1"."""
+    text = tidy(str(value))
+    if whole := _WHOLE.fullmatch(text):
+        # Through int, since long codes can differ beyond the 53 bits of a float.
+        return str(int(whole[1]))
+    if NUMBER.fullmatch(text) and math.isfinite(number := float(text)):
+        return str(int(number)) if number.is_integer() and abs(number) < 1e18 else repr(number)
+    return TRUTH.get(text.lower(), text)
+
+
+def level_order(level: str) -> tuple[bool, float, str]:
+    """Sort numbers by value, then text by code point."""
+    return (False, float(level), level) if NUMBER.fullmatch(level) else (True, 0.0, level)
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+
+
+def refuse(problem: str) -> InputError:
+    """The error for a formula. Every party holds the formula, so its text is public."""
+    message = f"The formula cannot be used: {printable(problem)}"
+    return InputError(message, public=message)
+
+
+def quote(name: str) -> str:
+    """A column name as a formula would spell it."""
+    return name if re.fullmatch(_NAME, name) else f"`{name}`"
+
+
+def tokenize(formula: str) -> list[Token]:
+    limits.require_within(
+        len(formula), limits.MAX_FORMULA_CHARS, "formula characters", "Shorten it."
+    )
+    tokens, position = [], 0
+    while position < len(formula):
+        match = _TOKEN.match(formula, position)
+        if match is None or match.lastgroup is None:
+            raise refuse(
+                f"{formula[position : position + 20]!r} is not allowed at character "
+                f"{position + 1}. Put an unusual column name in `backticks` and arithmetic "
+                "in I(...), and close every quote."
+            )
+        kind, text = match.lastgroup, match[match.lastgroup]
+        position = match.end()
+        if len(text) > limits.MAX_NAME_CHARS and kind != "space":
+            raise refuse(f"{text[:20]!r}... is over {limits.MAX_NAME_CHARS} characters long.")
+        if kind == "text":
+            tokens.append(Token(kind, text[1:-1]))
+        elif kind != "space":
+            tokens.append(Token(kind, "**" if match[0] == "^" else tidy(text)))
+    return tokens

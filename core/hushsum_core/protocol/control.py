@@ -1,0 +1,145 @@
+"""The messages between an agent and the coordinator. None holds data or a usable key."""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+from hushsum_core.protocol import Buffer, wire
+
+PROTOCOL_VERSION = 2
+
+# Bounded, so that sums and products of counts still fit NumPy's integers.
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**52)]
+# Bounded, so that what the coordinator passes on for many parties still fits one message.
+Token = Annotated[bytes, msgspec.Meta(max_length=256)]
+TrafficClass = Annotated[int, msgspec.Meta(ge=0, le=1)]
+Phase = Literal["loading", "joining", "preparing", "exchanging", "totals", "finishing", "done"]
+
+
+class Hello(msgspec.Struct, frozen=True):
+    """A fresh X25519 key, signed with the party's name and the study's hash.
+
+    `snapshots` are the labels, oldest first, of the agreed points in its checkpoint.
+    """
+
+    party: Count
+    ephemeral_key: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+    snapshots: Annotated[tuple[Token, ...], msgspec.Meta(max_length=2)]
+    signature: Token
+
+
+class _Message(msgspec.Struct, frozen=True, tag=True):
+    pass
+
+
+class Join(_Message, frozen=True):
+    """A party's first message. `process` tells a reconnection from a second process."""
+
+    process: bytes
+    study: dict[str, bytes]
+    only_checking: bool = False
+
+
+class Offer(_Message, frozen=True):
+    """A party's hello. `used` is set on a reconnection if an attempt has already begun with it."""
+
+    hello: Hello
+    used: bool
+
+
+class Grants(_Message, frozen=True):
+    """The leader's shared key, encrypted for each other member in turn."""
+
+    sealed: tuple[bytes, ...]
+
+
+class Confirm(_Message, frozen=True):
+    proof: Token
+
+
+class WantWindow(_Message, frozen=True):
+    traffic: TrafficClass
+    index: Count
+
+
+class Heartbeat(_Message, frozen=True):
+    """A sign of life with the party's metrics. `steps` grows whenever it gets anywhere.
+
+    `unanswered` lists the receivers that its probes miss. Only the leader gives `relative_error`.
+    """
+
+    phase: Phase
+    computing: bool = False
+    steps: Count = 0
+    rounds: Count = 0
+    messages: Count = 0
+    bytes_sent: Count = 0
+    resends: Count = 0
+    refused: Count = 0
+    waiting_for: Count | None = None
+    unanswered: tuple[Count, ...] = ()
+    relative_error: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
+
+
+class Done(_Message, frozen=True):
+    """The news that a party has its result, or the leader's decision that there is none."""
+
+    exit_code: Count
+
+
+class Failed(_Message, frozen=True):
+    """A party's failure. `recoverable` marks bad input, to be mended while others wait."""
+
+    reason: str
+    recoverable: bool = True
+
+
+class Membership(_Message, frozen=True):
+    """The answer to a Join and to each Heartbeat: who is not there, and why if that is known."""
+
+    missing: tuple[str, ...]
+
+
+class AlreadyConnected(_Message, frozen=True):
+    pass
+
+
+class Begin(_Message, frozen=True):
+    hellos: tuple[Hello, ...]
+
+
+class Grant(_Message, frozen=True):
+    sealed: bytes
+
+
+class Confirmed(_Message, frozen=True):
+    proofs: tuple[bytes, ...]
+
+
+class Window(_Message, frozen=True):
+    traffic: TrafficClass
+    index: Count
+    bits: bytes
+
+
+class Renew(_Message, frozen=True):
+    """The call for a new hello, since the attempt is void."""
+
+
+class End(_Message, frozen=True):
+    """The end of the run. Exit code 0 means that every member is done."""
+
+    exit_code: Count
+    reason: str = ""
+
+
+ToCoordinator = Join | Offer | Grants | Confirm | WantWindow | Heartbeat | Done | Failed
+ToAgent = Membership | AlreadyConnected | Begin | Grant | Confirmed | Window | Renew | End
+
+
+def read_to_coordinator(data: Buffer) -> ToCoordinator:
+    return wire.unpack(data, ToCoordinator)  # type: ignore[arg-type]
+
+
+def read_to_agent(data: Buffer) -> ToAgent:
+    return wire.unpack(data, ToAgent)  # type: ignore[arg-type]

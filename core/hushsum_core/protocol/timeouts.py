@@ -1,0 +1,52 @@
+"""Every interval that follows from the study's `timeout`, in seconds."""
+
+from dataclasses import dataclass
+
+# How long a party may be stuck before it asks whether its messages arrived.
+PROBE_AFTER = 0.25
+# A connected process that stays silent for this long is replaced by a newcomer with its key.
+TAKEOVER_AFTER = 3.0
+# How often in a row a party may start anew without reaching a later round than before.
+MAX_IDLE_STARTS = 20
+
+
+@dataclass(frozen=True)
+class Timeouts:
+    timeout: float
+    parties: int
+
+    @property
+    def heartbeat(self) -> float:
+        """Between signs of life. Slower with many parties, to spare the coordinator."""
+        return min(max(0.25, self.parties / 100), 1.0, max(self.timeout / 8, 0.05))
+
+    @property
+    def reconnect(self) -> float:
+        """A connection that is silent for this long is dropped and dialled anew."""
+        return min(max(self.timeout / 4, 1.0), 10.0)
+
+    @property
+    def patience(self) -> float:
+        """`timeout`, plus the time to reconnect after a partition that was just shorter."""
+        return self.timeout + min(2 + self.timeout / 10, 10.0)
+
+
+class Deadline:
+    """Time left for someone else, which stands still while this process itself is not running.
+
+    Otherwise a machine that was suspended would wake up and declare everyone else dead.
+    """
+
+    _LONGEST_TICK = 2.0
+
+    def __init__(self, allowed: float, now: float) -> None:
+        self._allowed, self._checked = allowed, now
+        self.waited = 0.0
+
+    def reset(self, now: float) -> None:
+        self._checked, self.waited = now, 0.0
+
+    def expired(self, now: float) -> bool:
+        self.waited += min(now - self._checked, self._LONGEST_TICK)
+        self._checked = now
+        return self.waited > self._allowed

@@ -1,1 +1,0 @@
-"""Generalised linear models over rows that stay with their owners."""

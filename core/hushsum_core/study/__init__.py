@@ -1,0 +1,118 @@
+"""A study: the model, the settings and the roster that every party holds alike."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import msgspec
+
+from hushsum_core import limits
+from hushsum_core.errors import InputError, did_you_mean
+from hushsum_core.files import read_text
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.model import Model
+from hushsum_core.network.graphs import GRAPH_NAMES, Graph, named_graph, parse_edge_list
+from hushsum_core.protocol.timeouts import Timeouts
+from hushsum_core.study.members import Member
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study, which the first party leads. `graph_file` is the edge list of `run.graph`."""
+
+    model: Model
+    run: Settings
+    coordinator: Member
+    parties: tuple[Member, ...]
+    graph: Graph
+    graph_file: Path | None = None
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(party.name for party in self.parties)
+
+    @cached_property
+    def field_digests(self) -> dict[str, bytes]:
+        """A hash of each setting's meaning, so that a mismatch can be named.
+
+        Comments, spacing and line ends do not count. Nor does a setting left at its default, so
+        a release that adds one keeps the hashes of older studies.
+        """
+        fields = {
+            f"{table}.{name}": value
+            for table, struct in (("model", self.model), ("run", self.run))
+            for name, value in changed_fields(struct).items()
+        }
+        fields["run.graph"] = self.graph.edge_sets if self.graph_file else self.run.graph
+        fields["the list or order of parties"] = self.names
+        tables = ["coordinator", *(f"parties.{name}" for name in self.names)]
+        for table, member in zip(tables, (self.coordinator, *self.parties), strict=True):
+            fields[f"{table}.key"] = member.key
+            fields[f"{table}.address"] = str(member.address)
+        return {name: _digest(value) for name, value in fields.items()}
+
+    @cached_property
+    def digest(self) -> bytes:
+        return _digest(self.field_digests)
+
+    @property
+    def timeouts(self) -> Timeouts:
+        return Timeouts(self.run.timeout, len(self.parties))
+
+    def differences(self, theirs: dict[str, bytes]) -> list[str]:
+        ours = self.field_digests
+        return sorted(name for name in ours | theirs if ours.get(name) != theirs.get(name))
+
+    def place_of(self, key: bytes) -> int | None:
+        return next((i for i, party in enumerate(self.parties) if party.key == key), None)
+
+    def graph_among(self, members: Sequence[int]) -> Graph:
+        """The graph when only `members` take part. A named one is laid anew over them."""
+        if len(members) == len(self.parties):
+            return self.graph
+        if self.graph_file is None:
+            return named_graph(self.run.graph, len(members))
+        graph = self.graph.among(members)
+        graph.require_strongly_connected([self.names[member] for member in members])
+        return graph
+
+
+def changed_fields(struct: msgspec.Struct) -> dict[str, object]:
+    """The fields that are not at their defaults."""
+    values = ((field, getattr(struct, field.name)) for field in msgspec.structs.fields(struct))
+    return {field.name: value for field, value in values if value not in (field.default, {})}
+
+
+def _digest(value: object) -> bytes:
+    return hashlib.sha256(msgspec.json.encode(value, order="sorted")).digest()
+
+
+def check_names(names: Sequence[str]) -> None:
+    if len(names) < 2:
+        raise InputError(f"A joint fit needs two parties or more, not {len(names)}. Add some.")
+    limits.require_within(len(names), limits.MAX_PARTIES, "parties", "Merge some of them.")
+    for name in names:
+        if not (name.strip() and name.isprintable() and len(name) <= limits.MAX_NAME_CHARS):
+            raise InputError(
+                f"The party name {name[:80]!r} cannot be used. Give 1 to "
+                f"{limits.MAX_NAME_CHARS} printable characters."
+            )
+
+
+def load_graph(spec: str, names: Sequence[str], folder: Path) -> tuple[Graph, Path | None]:
+    """The named graph, or the one in the edge-list file `spec`, and that file's path."""
+    if spec in GRAPH_NAMES:
+        return named_graph(spec, len(names)), None
+    path = folder / spec
+    try:
+        text = read_text(path, "edge list")
+    except InputError as error:
+        if isinstance(error.__context__, FileNotFoundError):
+            hint = did_you_mean(spec, GRAPH_NAMES)
+            raise InputError(f"The graph {spec!r} is neither a name nor a file. {hint}") from None
+        raise
+    graph = parse_edge_list(text, names, str(path))
+    graph.require_strongly_connected(names)
+    return graph, path

@@ -1,0 +1,182 @@
+"""Runs on this machine, with one process for each party."""
+
+import contextlib
+import socket
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hushsum._api.arguments import (
+    Data,
+    FitOptions,
+    PickledFunction,
+    RunOptions,
+    name_parties,
+    split_options,
+    start_point,
+)
+from hushsum._api.results import FitResult, Result, result_of
+from hushsum._results.record import Record, make_record
+from hushsum_agent.data.options import ReadOptions
+from hushsum_agent.run.tasks import ObjectiveTask, RegressionTask, SensorTask, Task, late_imports
+from hushsum_core import limits
+from hushsum_core.arrays import Array
+from hushsum_core.errors import InputError
+from hushsum_core.methods.objectives import UserFunction
+from hushsum_core.models.results import PartyResult
+from hushsum_core.models.sensor import draw_sensor, pooled_optimum
+from hushsum_core.study.file import format_study
+from hushsum_core.study.members import Address, Member
+from hushsum_deploy.local.launcher import LocalRun
+from hushsum_deploy.local.roles import LOOPBACK, AgentRole, Role
+
+
+def fit(
+    data: "Sequence[Data] | Mapping[str, Data]",
+    formula: str | None = None,
+    *,
+    read: ReadOptions | None = None,
+    **options: Unpack[FitOptions],
+) -> FitResult:
+    """Fit a regression with one process for each path or data frame, as `hushsum fit` does.
+
+    Give a `formula`, or a `target` with optional `features`. The other options are the keys of
+    a study's [model] and [run] tables. `read` says how to read files that are ambiguous.
+    """
+    with local_run(data, formula, None, read, options) as run:
+        return FitResult(await_record(run))
+
+
+def solve(
+    objectives: Sequence[UserFunction] | Mapping[str, UserFunction],
+    start: ArrayLike,
+    **options: Unpack[RunOptions],
+) -> Result:
+    """Minimise the sum of smooth functions from `start`, with one process for each function.
+
+    Each maps x to `(value, gradient)` or `(value, gradient, hessian)`.
+    """
+    with local_run(objectives, None, start_point(start), None, options) as run:
+        return Result(await_record(run))
+
+
+class Cluster:
+    """The running processes of `local_cluster`.
+
+    `pids` has each started party's process id, and `coordinator_pid` the coordinator's. For a
+    party given as None, pass `study` and `keys[name]` to `run_agent` or `hushsum agent`.
+    """
+
+    def __init__(self, run: LocalRun, study: Path, keys: dict[str, Path]) -> None:
+        self._run = run
+        self.study: Path = study
+        self.keys: dict[str, Path] = keys
+        self.pids: dict[str, int] = run.pids
+        self.coordinator_pid: int = run.coordinator_pid
+
+    def result(self, timeout: float | None = None) -> Result:
+        """Wait for the run. Raises its error, or TimeoutError after `timeout` seconds."""
+        return result_of(await_record(self._run, timeout))
+
+
+@contextlib.contextmanager
+def local_cluster(
+    parties: "Sequence[Data | UserFunction | None] | Mapping[str, Data | UserFunction | None]",
+    formula: str | None = None,
+    *,
+    start: ArrayLike | None = None,
+    read: ReadOptions | None = None,
+    **options: Unpack[FitOptions],
+) -> Iterator[Cluster]:
+    """Start a coordinator and agents in the background, for integration tests.
+
+    It takes what `fit` takes, or objectives and `start` as `solve` does. A party given as None
+    is left to an agent of your own. No process or file outlives the block.
+    """
+    from hushsum_keydist.identity import Identity
+
+    with tempfile.TemporaryDirectory(prefix="hushsum-") as temporary:
+        folder, keys = Path(temporary), dict[str, Path]()
+
+        def reserve(name: str) -> Member:
+            identity, keys[name] = Identity(), folder / f"{len(keys)}.key"
+            identity.save(keys[name])
+            with socket.create_server(LOOPBACK) as probe:
+                return Member(name, identity.public, Address(*probe.getsockname()))
+
+        point = None if start is None else start_point(start)
+        with local_run(parties, formula, point, read, options, reserve=reserve) as run:
+            study = folder / "study.toml"
+            study.write_text(format_study(run.study), encoding="utf-8")
+            yield Cluster(run, study, keys)
+
+
+def await_record(run: LocalRun, timeout: float | None = None) -> Record:
+    return make_record(run.study, dict(zip(run.pids, run.wait(timeout), strict=True)))
+
+
+def local_run(
+    parties: Sequence[Any] | Mapping[str, Any],
+    formula: str | None,
+    start: Array | None,
+    read: ReadOptions | None,
+    options: Mapping[str, Any],
+    reserve: Callable[[str], Member] | None = None,
+    on_metrics: Callable[[Any], None] = lambda metrics: None,
+) -> LocalRun:
+    dimension = None if start is None else len(start)
+    model, settings = split_options(options, formula=formula, dimension=dimension)
+    sources = name_parties(parties)
+    agents: dict[str, Role | Member] = {
+        name: reserve(name)
+        if source is None and reserve is not None
+        else AgentRole(_task(name, source, start, read))
+        for name, source in sources.items()
+    }
+    if agents and not any(isinstance(agent, Role) for agent in agents.values()):
+        raise InputError("Every party is None. Give at least one party its data.")
+    modules = late_imports(model) if start is None else []
+    if any(hasattr(source, "iloc") for source in sources.values()):
+        modules.append("pandas")
+    return LocalRun(model, settings, agents, modules=modules, on_metrics=on_metrics)
+
+
+def _task(name: str, source: Any, start: Array | None, read: ReadOptions | None) -> Task:
+    if start is not None and callable(source):
+        return ObjectiveTask(PickledFunction(source, name), start)
+    if start is None and (isinstance(source, str | PathLike) or hasattr(source, "iloc")):
+        table = Path(source) if isinstance(source, str | PathLike) else source
+        return RegressionTask(table, read or ReadOptions())
+    wanted = "a path or a pandas data frame" if start is None else "a function"
+    raise InputError(f"{name} is of type {type(source).__name__}. Give {wanted}.")
+
+
+def run_demo(
+    agents: int,
+    rows: int,
+    dimension: int,
+    options: Mapping[str, Any],
+    on_metrics: Callable[[Any], None] = lambda metrics: None,
+) -> Record:
+    """The seed draws the problem too. Without one, the problem is that of seed 0."""
+    model, settings = split_options(options, dimension=dimension)
+    if rows < 1:
+        raise InputError(f"--rows is {rows}. Give each sensor one row or more.")
+    limits.require_within(agents, limits.MAX_PARTIES, "parties", "Use fewer agents.")
+    limits.require_within(
+        agents * rows * dimension, limits.MAX_DEMO_NUMBERS, "measurements", "Use a smaller demo."
+    )
+    seed = settings.seed or 0
+    roles = {f"sensor{i}": AgentRole(SensorTask(seed, i, rows)) for i in range(agents)}
+    with LocalRun(model, settings, roles, on_metrics=on_metrics) as run:
+        results: list[PartyResult] = run.wait()
+    optimum = pooled_optimum([draw_sensor(seed, i, rows, dimension) for i in range(agents)])
+    solutions = [result.fit.solution for result in results]
+    worst = max(np.linalg.norm((s.point if s.own is None else s.own) - optimum) for s in solutions)
+    error = float(worst / np.linalg.norm(optimum))
+    return make_record(run.study, dict(zip(roles, results, strict=True)), error)

@@ -1,0 +1,147 @@
+"""The commands that run a fit: `demo` and `fit` alone, `coordinator` and `agent` in a study."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from hushsum._cli import flags
+from hushsum._cli.showing import deliver, prepare_out, show_status, watching
+from hushsum_core.models import DEFAULT_FAMILY
+
+
+def demo(
+    options: flags.Run,
+    console: flags.TextOrJson,
+    agents: Annotated[int, Option(metavar="N", help="Sensors, one process each.")] = 6,
+    rows: Annotated[int, Option(metavar="N", help="Measurements at each sensor.")] = 3,
+    dim: Annotated[int, Option(metavar="N", help="Unknowns.")] = 2,
+    out: flags.Out = None,
+    http: flags.Http = None,
+) -> None:
+    """Solve the paper's sensor fusion problem on synthetic data.
+
+    \b
+    Example:
+      hushsum demo --agents 8 --graph ring
+    """
+    from hushsum._api.local import run_demo
+
+    prepare_out(out)
+    with watching(console, local=True, http=http) as on_metrics:
+        record = run_demo(agents, rows, dim, {"graph": "chords"} | options, on_metrics)
+    deliver(console, record, out)
+
+
+def fit(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="One table for each party.")],
+    read: flags.Reading,
+    options: flags.Run,
+    console: flags.TextOrJson,
+    target: Annotated[str | None, Option(metavar="COL", help="The outcome column.")] = None,
+    features: Annotated[
+        str | None, Option(metavar="A,B,...", help="The predictors.  [default: all other columns]")
+    ] = None,
+    formula: Annotated[
+        str | None, Option(metavar="F", help="The model, as in 'y ~ log(x) + C(group)'.")
+    ] = None,
+    family: flags.Family = DEFAULT_FAMILY,
+    l2: Annotated[
+        float, Option("--l2", metavar="X", help="A ridge penalty on all but the intercept.")
+    ] = 0.0,
+    offset: Annotated[
+        str | None, Option(metavar="COL", help="A column to add to the linear predictor.")
+    ] = None,
+    weights: Annotated[str | None, Option(metavar="COL", help="A column of row weights.")] = None,
+    out: flags.Out = None,
+) -> None:
+    """Fit a regression with one local process for each file.
+
+    The answer is the one that pooling the rows would give. Give --target or --formula.
+
+    \b
+    Example:
+      hushsum fit north.csv south.csv east.csv --formula "y ~ age + C(group)" --family binomial
+    """
+    from hushsum._api.local import await_record, local_run
+
+    prepare_out(out)
+    options |= {"target": target, "features": flags.split_names(features), "family": family}
+    options |= {"l2": l2, "offset": offset, "weights": weights}
+    with (
+        watching(console, local=True) as on_metrics,
+        local_run(files, formula, None, read, options, on_metrics=on_metrics) as run,
+    ):
+        record = await_record(run)
+    deliver(console, record, out)
+
+
+def coordinator(
+    study: flags.StudyFile,
+    key: flags.KeyFile,
+    console: flags.Text,
+    listen: flags.Listen = None,
+    http: flags.Http = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Keep the metrics here, in metrics.jsonl.")
+    ] = None,
+) -> None:
+    """Schedule a study's edges and collect its metrics.
+
+    The coordinator never sees data, updates or the result. It may start before or after the
+    agents.
+
+    \b
+    Example:
+      hushsum coordinator study.toml --key hub.key --http 8080
+    """
+    from hushsum_agent.transport.sockets import listen_address, listen_on, run_loop
+    from hushsum_coordinator.server import run_coordinator
+    from hushsum_core.study.file import load_study
+    from hushsum_keydist.identity import Identity
+
+    loaded, identity = load_study(study), Identity.load(key)
+    with (
+        listen_on(listen_address(loaded.coordinator.address, listen)) as listener,
+        watching(console, local=False, http=http, log_folder=out) as on_metrics,
+    ):
+        run_loop(run_coordinator(loaded, identity, listener, on_metrics))
+    console.result("The run is done, and every party in it has the result.")
+
+
+def agent(
+    study: flags.StudyFile,
+    key: flags.KeyFile,
+    data: Annotated[Path, Option(metavar="FILE", help="Your table. It stays on this machine.")],
+    policy: flags.PolicyFlags,
+    read: flags.Reading,
+    console: flags.TextOrJson,
+    listen: flags.Listen = None,
+    state: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Where to keep the checkpoint.  [default: --out, or here]"),
+    ] = None,
+    out: flags.Out = None,
+) -> None:
+    """Take part in a study as one party.
+
+    Your key says which party you are. If the agent is stopped, the same command rejoins the run.
+
+    \b
+    Example:
+      hushsum agent study.toml --key north.key --data north.csv --out result
+    """
+    from hushsum._api.party import take_part
+    from hushsum_agent.owner.policy import Policy
+    from hushsum_agent.run.tasks import RegressionTask
+    from hushsum_agent.transport.sockets import run_loop
+
+    prepare_out(out)
+    task, folder = RegressionTask(data, read), state or out or Path()
+    record, checkpoint = run_loop(
+        take_part(study, key, task, Policy(**policy), listen, folder, partial(show_status, console))
+    )
+    deliver(console, record, out)
+    if checkpoint is not None:
+        checkpoint.discard()

@@ -1,0 +1,1 @@
+"""Experiments on synthetic data: the audit of leaks, and the paper's evaluation."""

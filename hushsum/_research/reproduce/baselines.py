@@ -1,0 +1,97 @@
+"""The methods that the paper compares itself with, at the parameters that it gives."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hushsum._research.reproduce.problem import AGENTS, UNDIRECTED, Trial
+from hushsum_core.arrays import Array
+
+_TRACKING_STEP = 1.2e-3
+_SUBGRADIENT_OFFSET = 3e3
+_LEAST_DPGD_WEIGHT = 0.1
+
+
+def push_diging(trial: Trial) -> Iterator[Array]:
+    """With C column stochastic, each sender splitting evenly, and g the gradients:
+
+    u <- C (u - step y);  v <- C v;  x <- u / v;  y <- C y + g(new x) - g(old x)
+    """
+    x = u = trial.start
+    y = gradients = trial.gradients(x)
+    v = np.ones((AGENTS, 1))
+    for links in trial.links():
+        yield x
+        push = links / links.sum(axis=0)
+        u, v = push @ (u - _TRACKING_STEP * y), push @ v
+        x = u / v
+        old, gradients = gradients, trial.gradients(x)
+        y = push @ y + gradients - old
+
+
+def push_pull(trial: Trial, *, mix_first: bool = False) -> Iterator[Array]:
+    """AB/Push-Pull, with A row stochastic and B column stochastic:
+
+        x <- A (x - step y);  y <- B y + g(new x) - g(old x)
+
+    The method's other usual form, `mix_first`, has x <- A x - step y, and needs a smaller step.
+    The paper does not say which it ran.
+    """
+    x = trial.start
+    y = gradients = trial.gradients(x)
+    for links in trial.links():
+        yield x
+        pull, move = links / links.sum(axis=1, keepdims=True), _TRACKING_STEP * y
+        x = pull @ x - move if mix_first else pull @ (x - move)
+        old, gradients = gradients, trial.gradients(x)
+        y = (links / links.sum(axis=0)) @ y + gradients - old
+
+
+def subgradient_push(trial: Trial) -> Iterator[Array]:
+    """w <- C u;  v <- C v;  x <- w / v;  u <- w - g(x) / (k + 3000)"""
+    x = u = trial.start
+    v = np.ones((AGENTS, 1))
+    for k, links in enumerate(trial.links(), start=1):
+        yield x
+        push = links / links.sum(axis=0)
+        w, v = push @ u, push @ v
+        x = w / v
+        u = w - trial.gradients(x) / (k + _SUBGRADIENT_OFFSET)
+
+
+def pp_dpgd(trial: Trial) -> Iterator[Array]:
+    """v_i = x_i + D_i;  x_i <- v_i - g_i(v_i) / (k + offset), with D from `Trial.exchange`.
+
+    The factors are drawn anew in each round, so that every weight, an agent's own included, is
+    at least 0.1. The problem has no constraint, so there is nothing to project on.
+    """
+    x, rng = trial.start, trial.rng()
+    most_weight = (1 - _LEAST_DPGD_WEIGHT) / UNDIRECTED.sum(axis=1).max()
+    least, most = math.sqrt(_LEAST_DPGD_WEIGHT), math.sqrt(most_weight)
+    for k in itertools.count():
+        yield x
+        v = x + trial.exchange(x, rng.uniform(least, most, UNDIRECTED.shape) * UNDIRECTED)
+        x = v - trial.gradients(v) / (k + trial.problem.size.dpgd_offset)
+
+
+def pp_admm(trial: Trial) -> Iterator[Array]:
+    """lambda_i <- lambda_i - D_i, and then the new x_i is the x that solves
+
+        g_i(x) + (1 + gamma)(x - x_i) + lambda_i - D_i = 0.
+
+    Each round draws every factor uniformly between its last value and the largest allowed.
+    """
+    problem, x, rng = trial.problem, trial.start, trial.rng()
+    pull = 1 + problem.size.admm_gamma
+    inverses = np.linalg.inv(problem.hessians + pull * np.eye(problem.size.dimension))
+    largest = problem.size.admm_largest_factor * UNDIRECTED
+    factors, multipliers = np.zeros_like(largest), np.zeros_like(x)
+    while True:
+        yield x
+        factors += (largest - factors) * rng.random(largest.shape)
+        differences = trial.exchange(x, factors)
+        multipliers -= differences
+        known = problem.linear_terms + pull * x - multipliers + differences
+        x = (inverses @ known[:, :, None])[:, :, 0]

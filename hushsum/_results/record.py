@@ -1,0 +1,168 @@
+"""What a run found, as `result.json` (format version 1) stores it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from hushsum_core.methods import METHODS
+from hushsum_core.methods.settings import Settings
+from hushsum_core.models.design.layout import Layout
+from hushsum_core.models.model import Model
+from hushsum_core.models.results import PartyResult, Usage
+from hushsum_core.study import Study
+
+RESULT_VERSION = 1
+
+_WORKING_PHASES = ("exchanging", "totals")
+# Too long for a terminal or a pipe; result.json has them.
+_STORED_ONLY = ("edges", "history", "layout")
+_LONGEST_PRINTED_X = 1000
+
+
+class Traffic(msgspec.Struct, frozen=True):
+    """What was sent by `counted`: every party in a local run, and one's own agent otherwise."""
+
+    counted: tuple[str, ...]
+    messages: int
+    bytes_sent: int
+    resends: int
+    refused: int
+
+
+class Record(msgspec.Struct, frozen=True, kw_only=True):
+    """A run's result. `status` is `converged`, or `completed` after a fixed number of rounds.
+
+    `seconds` is by phase, for the slowest party counted. A regression fills the fields from
+    `n_rows` on, and leaves `x` empty.
+    """
+
+    version: int = RESULT_VERSION
+    status: str
+    method: str
+    rounds: int
+    rounds_per_s: float
+    step: float | None
+    totals: int
+    total_rounds: int
+    seconds: dict[str, float]
+    traffic: Traffic
+    parties: tuple[str, ...]
+    absent: tuple[str, ...]
+    privacy: str
+    warnings: tuple[str, ...]
+    model: Model
+    settings: Settings
+    edges: tuple[tuple[str, str], ...]
+    history: tuple[tuple[int, float], ...]
+    x: list[float] | None = None
+    max_error: float | None = None
+    n_rows: int | None = None
+    rows_left_out: int | None = None
+    deviance: float | None = None
+    aic: float | None = None
+    df_residual: float | None = None
+    coefficients: dict[str, float] | None = None
+    std_errors: dict[str, float | None] | None = None
+    layout: Layout | None = None
+
+    def printed(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        fields = msgspec.structs.asdict(self)
+        if len(self.x or ()) > _LONGEST_PRINTED_X:
+            del fields["x"]
+        kept = ("step", "aic") if self.coefficients else ("step",)
+        return {
+            name: value
+            for name, value in fields.items()
+            if name not in _STORED_ONLY and (value is not None or name in kept)
+        }
+
+
+def make_record(
+    study: Study, results: dict[str, PartyResult], max_error: float | None = None
+) -> Record:
+    """`results` are by party name. `max_error` marks the demo, whose optimum is known."""
+    first = next(iter(results.values()))
+    solution, estimates = first.fit.solution, first.fit.estimates
+    names = tuple(study.names[member] for member in first.members)
+    usages = [result.usage for result in results.values()]
+    slowest = max(usages, key=_working_seconds)
+    method, own_objective = METHODS[study.run.method], estimates is None and max_error is None
+    record = Record(
+        status="converged" if solution.converged else "completed",
+        method=study.run.method,
+        rounds=solution.rounds,
+        rounds_per_s=slowest.rounds / _working_seconds(slowest),
+        step=solution.step,
+        totals=slowest.totals,
+        total_rounds=max(usage.total_rounds for usage in usages),
+        seconds=slowest.seconds,
+        traffic=_traffic(tuple(results), usages),
+        parties=names,
+        absent=tuple(name for name in study.names if name not in names),
+        privacy=(own_objective and method.leaks_of_own_objective) or method.leaks,
+        warnings=tuple(_warnings(study, first)),
+        model=study.model,
+        settings=study.run,
+        edges=tuple((names[a], names[b]) for a, b in study.graph_among(first.members).edges),
+        history=tuple(solution.history),
+        max_error=max_error,
+    )
+    if estimates is None:
+        return msgspec.structs.replace(record, x=solution.point.tolist())
+    return msgspec.structs.replace(
+        record,
+        n_rows=estimates.n_rows,
+        rows_left_out=estimates.rows_left_out,
+        deviance=estimates.deviance,
+        aic=estimates.aic,
+        df_residual=estimates.df_residual,
+        coefficients=dict(zip(estimates.names, estimates.coefficients, strict=True)),
+        std_errors=dict(zip(estimates.names, estimates.std_errors, strict=True)),
+        layout=first.fit.layout,
+    )
+
+
+def _working_seconds(usage: Usage) -> float:
+    working = sum(usage.seconds.get(phase, 0.0) for phase in _WORKING_PHASES)
+    return working or sum(usage.seconds.values())
+
+
+def _traffic(counted: tuple[str, ...], usages: Sequence[Usage]) -> Traffic:
+    return Traffic(
+        counted,
+        messages=sum(usage.messages for usage in usages),
+        bytes_sent=sum(usage.bytes_sent for usage in usages),
+        resends=sum(usage.resends for usage in usages),
+        refused=sum(usage.refused for usage in usages),
+    )
+
+
+def _warnings(study: Study, result: PartyResult) -> list[str]:
+    solution, estimates, warnings = result.fit.solution, result.fit.estimates, []
+    contributors = len(result.members) if estimates is None else estimates.parties_with_rows
+    if len(result.members) == 2:
+        warnings.append("With two parties, each can work out the other's share of every total.")
+    elif contributors == 2:
+        warnings.append("Only two parties have rows, so each can work out the other's share.")
+    elif contributors == 1:
+        warnings.append("Only one party has rows, so every total is that party's own.")
+    if absent := [name for i, name in enumerate(study.names) if i not in result.members]:
+        warnings.append(
+            f"This result leaves out {', '.join(absent)}. Together with any total that included "
+            "them, it reveals their share."
+        )
+    if not solution.converged:
+        warnings.append(
+            f"Stopped after the {solution.rounds:,} rounds asked for, with no test of "
+            "convergence: these numbers need not be the optimum."
+        )
+    if study.model.l2:
+        warnings.append(
+            "The l2 penalty biases the estimates, so errors, p-values and intervals are only "
+            "approximate."
+        )
+    if estimates is not None and None in estimates.std_errors:
+        warnings.append("There are no more rows than columns, so there are no standard errors.")
+    return warnings

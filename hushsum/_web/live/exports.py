@@ -1,0 +1,160 @@
+"""The coordinator's metrics for other programs: metrics.jsonl (format 1) and Prometheus's text."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+
+import msgspec
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from hushsum_coordinator.metrics import STATES, Metrics
+from hushsum_core.errors import InputError
+from hushsum_core.files import prepare_folder
+
+LOG_FILE = "metrics.jsonl"
+
+# Every version of Prometheus reads this one.
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class MetricsLog:
+    """metrics.jsonl, added to run after run. Trouble with the disk costs lines, never the run."""
+
+    def __init__(self, folder: Path, warn: Callable[[str], None]) -> None:
+        prepare_folder(folder, "the metrics", "--out")
+        self._path, self._warn = folder / LOG_FILE, warn
+        self._unwritten: Metrics | None = None
+        self._last_mark: object = None
+        self._warned = False
+        try:
+            self._lead = b"\n" if self._ends_mid_line() else b""
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the metrics to {self._path}: {error.strerror or error}. Move that "
+                "file away, or give another folder to --out."
+            ) from None
+
+    def _ends_mid_line(self) -> bool:
+        """As after a power cut. Opening the file also proves that it can be added to."""
+        with self._path.open("a+b", buffering=0) as file:
+            if file.seek(0, os.SEEK_END) == 0:
+                return False
+            file.seek(-1, os.SEEK_END)
+            return file.read(1) != b"\n"
+
+    def add(self, metrics: Metrics) -> None:
+        """Keep one line a second, and each change in the run's state or in who has joined."""
+        joined = [party.joined for party in metrics.parties]
+        mark = (int(metrics.seconds), metrics.state, metrics.attempt, joined)
+        self._unwritten = metrics
+        if mark != self._last_mark:
+            self._last_mark = mark
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the latest metrics, if they are not written yet."""
+        if self._unwritten is None:
+            return
+        try:
+            self._append(self._lead + _line(self._unwritten))
+            self._unwritten, self._lead = None, b""
+        except OSError as error:
+            if not self._warned:
+                self._warned = True
+                self._warn(
+                    f"Cannot write to {self._path}: {error.strerror}. The run goes on, but its "
+                    "metrics are not kept until that is mended."
+                )
+
+    def _append(self, line: bytes) -> None:
+        # Opened each time, so that the file may be moved away or rotated during a run.
+        with self._path.open("ab", buffering=0) as file:
+            written = 0
+            try:
+                while written < len(line):
+                    written += file.write(line[written:])
+            finally:
+                # Half a line would spoil the file for most readers.
+                if 0 < written < len(line):
+                    with contextlib.suppress(OSError):
+                        file.truncate(file.tell() - written)
+
+
+def _line(metrics: Metrics) -> bytes:
+    fields = {
+        "version": metrics.version,
+        "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "seconds": round(metrics.seconds, 3),
+        "state": metrics.state,
+        "reason": metrics.reason,
+        "method": metrics.method,
+        "attempt": metrics.attempt,
+        "round": metrics.round,
+        "rounds_per_s": round(metrics.rounds_per_s, 3),
+        "distance": metrics.relative_error,
+        "edges": len(metrics.edges),
+        "active_edges": metrics.active_edges,
+        "refused_callers": metrics.refused,
+        "parties": metrics.parties,
+    }
+    return msgspec.json.encode(fields) + b"\n"
+
+
+def render_prometheus(metrics: Metrics | None) -> bytes:
+    registry = CollectorRegistry()
+    if metrics is not None:
+        registry.register(_Snapshot(metrics))
+    return generate_latest(registry)
+
+
+class _Snapshot(Collector):
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> Iterator[Metric]:
+        yield from _of_the_run(self._metrics)
+        yield from _of_each_party(self._metrics)
+
+
+def _of_the_run(metrics: Metrics) -> Iterator[Metric]:
+    states = {state: state == metrics.state for state in STATES}
+    yield _family("state", "1 for the run's present state.", "state", states)
+    for name, meaning, value in (
+        ("attempts_total", "Attempts begun, each with fresh keys.", metrics.attempt),
+        ("round", "The slowest party's round.", metrics.round),
+        ("rounds_per_second", "Over the last two seconds.", metrics.rounds_per_s),
+        ("distance", "The estimated relative distance to the optimum.", metrics.relative_error),
+        ("edges", "Edges in the graph.", len(metrics.edges)),
+        ("active_edges", "Edges active in the slowest party's round.", metrics.active_edges),
+        ("refused_callers_total", "Callers that the coordinator turned away.", metrics.refused),
+    ):
+        if value is not None:
+            yield _family(name, meaning, None, {"": value})
+
+
+def _of_each_party(metrics: Metrics) -> Iterator[Metric]:
+    parties, awaited = metrics.parties, {party.name for party in metrics.awaited}
+    holding_up = {party.name: party.name in awaited for party in parties}
+    yield _family("party_awaited", "1 if the run waits for the party.", "party", holding_up)
+    for name, meaning, field in (
+        ("joined", "1 if the party is present.", "joined"),
+        ("round", "The party's round.", "rounds"),
+        ("messages_total", "Messages sent to other parties.", "messages"),
+        ("sent_bytes_total", "Bytes sent to other parties.", "bytes_sent"),
+        ("resends_total", "Messages sent again.", "resends"),
+        ("refused_total", "Messages and callers that the party refused.", "refused"),
+    ):
+        values = {party.name: getattr(party, field) for party in parties}
+        yield _family(f"party_{name}", meaning, "party", values)
+
+
+def _family(name: str, meaning: str, label: str | None, values: Mapping[str, float]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"hushsum_{name}", meaning, labels=[label] if label else [])
+    for key, value in values.items():
+        family.add_metric([key] if label else [], float(value))
+    return family

@@ -1,0 +1,94 @@
+"""The live page: the coordinator's metrics in words and a drawing."""
+
+from hushsum._results.summary import format_bytes, format_count, format_duration, format_rate
+from hushsum._web.pages import render, render_page
+from hushsum._web.plots import draw_graph
+from hushsum_coordinator.metrics import Metrics, PartyMetrics
+
+_NAMED_PARTIES = 10
+_NOTHING = "\N{EN DASH}"
+
+# A state's words and its look.
+_RUN_BADGES = {
+    "waiting": ("Waiting", "wary"),
+    "keys": ("Exchanging keys", "busy"),
+    "running": ("Running", "busy"),
+    "done": ("Done", "good"),
+    "failed": ("Failed", "bad"),
+}
+_PARTY_BADGES = {
+    "missing": ("missing", "wary"),
+    "dropped": ("dropped", "plain"),
+    "loading": ("reading data", "busy"),
+    "joining": ("joined", "busy"),
+    "done": ("done", "good"),
+}
+_STOPPED = ("Stopped", "plain")
+
+
+def render_live_page(metrics: Metrics | None) -> str:
+    return render_page("live.html", script="live.js", **_values(metrics, False))
+
+
+def render_state(metrics: Metrics | None, last: bool) -> str:
+    """The part of the page that changes. `last` says that the process is ending."""
+    return render("state.html", **_values(metrics, last))
+
+
+def _values(metrics: Metrics | None, last: bool) -> dict[str, object]:
+    if metrics is None:
+        return {"metrics": None, "badge": _STOPPED if last else ("Starting", "busy")}
+    cut_short = last and not metrics.ended
+    halted = cut_short or metrics.ended
+    names = [party.name for party in metrics.parties]
+    active = b"" if halted else metrics.active
+    edges = format_count(len(metrics.edges))
+    return {
+        "metrics": metrics,
+        "badge": _STOPPED if cut_short else _RUN_BADGES[metrics.state],
+        "sentence": "The run was stopped before its end." if cut_short else _sentence(metrics),
+        "headline": _headline(metrics, halted),
+        "parties": [
+            (party, _party_badge(party, halted and metrics.state != "done"))
+            for party in metrics.parties
+        ],
+        "graph": draw_graph(names, metrics.edges, active, metrics.members),
+        "caption": f"Active in this round, in blue: {metrics.active_edges:,} of {edges} edges."
+        if active
+        else f"Who sends to whom, over {edges} encrypted edges.",
+    }
+
+
+def _party_badge(party: PartyMetrics, broken_off: bool) -> tuple[str, str]:
+    if broken_off and party.joined:
+        return "stopped", "plain"
+    return _PARTY_BADGES.get(party.state, ("running", "busy"))
+
+
+def _sentence(metrics: Metrics) -> str:
+    if metrics.ended:
+        return metrics.reason or "Every party in the run has the result."
+    names = [party.name for party in metrics.awaited]
+    if not names:
+        return "Every party in the run has joined."
+    more = f" and {len(names) - _NAMED_PARTIES:,} more" if len(names) > _NAMED_PARTIES else ""
+    doing = " to read data" if metrics.state != "running" and not metrics.missing else ""
+    return f"Waiting for {', '.join(names[:_NAMED_PARTIES])}{more}{doing}."
+
+
+def _headline(metrics: Metrics, halted: bool) -> dict[str, str]:
+    parties, running = metrics.parties, metrics.state == "running" and not halted
+    return {
+        "Joined": f"{sum(party.joined for party in parties):,} of {len(parties):,}",
+        "Round": format_count(metrics.round),
+        "Rounds/s": format_rate(metrics.rounds_per_s) if running else _NOTHING,
+        "Distance": _NOTHING if metrics.relative_error is None else f"{metrics.relative_error:.2g}",
+        "Method": metrics.method,
+        "Time": format_duration(metrics.seconds),
+        "Sent": format_bytes(sum(party.bytes_sent for party in parties)),
+        "Messages": format_count(sum(party.messages for party in parties)),
+        "Resends": format_count(sum(party.resends for party in parties)),
+        "Refused": format_count(sum(party.refused for party in parties)),
+        "Turned away": format_count(metrics.refused),
+        "Attempt": format_count(metrics.attempt) if metrics.attempt else _NOTHING,
+    }

@@ -1,0 +1,135 @@
+"""report.html: a result as one file that loads nothing and runs nothing."""
+
+from hushsum._results.record import Record
+from hushsum._results.summary import (
+    coefficient_table,
+    describe_model,
+    format_bytes,
+    format_count,
+    format_duration,
+    format_number,
+    format_rate,
+    statistic_name,
+)
+from hushsum._web.pages import render_page
+from hushsum._web.plots import draw_curve, draw_graph, draw_interval
+from hushsum_core.methods import METHODS
+from hushsum_core.methods.settings import DEFAULT_EDGE_PROB
+from hushsum_core.network.graphs import GRAPH_NAMES
+
+_SHOWN_UNKNOWNS = 24
+
+Facts = dict[str, str]
+
+_PHASES = {
+    "preparing": "Preparing",
+    "exchanging": "Exchanging",
+    "totals": "Private totals",
+    "finishing": "Finishing",
+}
+
+
+def render_report(record: Record) -> str:
+    heading, _, subject = describe_model(record).partition(": ")
+    place = {name: index for index, name in enumerate(record.parties)}
+    return render_page(
+        "report.html",
+        record=record,
+        heading=heading,
+        subject=subject,
+        letter=statistic_name(record),
+        coefficients=[(row, draw_interval(row)) for row in coefficient_table(record)],
+        unknowns=(record.x or [])[:_SHOWN_UNKNOWNS],
+        curve=draw_curve(record.history),
+        graph=draw_graph(record.parties, [(place[a], place[b]) for a, b in record.edges]),
+        headline=_headline(record),
+        phases=_phases(record),
+        traffic=_traffic(record),
+        settings=_settings(record),
+    )
+
+
+def _headline(record: Record) -> Facts:
+    facts = {"Parties": format_count(len(record.parties))}
+    if record.n_rows is not None:
+        facts["Rows"] = format_count(record.n_rows)
+    else:
+        facts["Unknowns"] = format_count(len(record.x or ()))
+    return facts | {
+        "Method": record.method,
+        "Rounds": format_count(record.rounds),
+        "Time": format_duration(sum(record.seconds.values())),
+        "Sent": format_bytes(record.traffic.bytes_sent),
+    }
+
+
+def _phases(record: Record) -> list[tuple[str, float, float]]:
+    """Each phase's name, seconds and percentage of the whole."""
+    whole = sum(record.seconds.values())
+    return [
+        (_PHASES.get(phase, phase), seconds, round(100 * seconds / whole, 1) if whole else 0.0)
+        for phase, seconds in record.seconds.items()
+    ]
+
+
+def _traffic(record: Record) -> Facts:
+    return {
+        "Sent": format_bytes(record.traffic.bytes_sent),
+        "Messages": format_count(record.traffic.messages),
+        "Resends": format_count(record.traffic.resends),
+        "Refused messages": format_count(record.traffic.refused),
+        "Private totals": format_count(record.totals),
+        "Rounds a second": format_rate(record.rounds_per_s),
+    }
+
+
+def _settings(record: Record) -> Facts:
+    """As they took effect. What does not apply to this run is left out."""
+    run = record.settings
+    facts = _model(record) | {
+        "Parties": ", ".join(record.parties),
+        "Absent": ", ".join(record.absent),
+        "Method": run.method,
+        "Graph": run.graph,
+        "Edge probability": _edge_probability(record),
+        "Step": _step(record),
+        "Stop": "on convergence" if run.rounds is None else f"after {run.rounds:,} rounds",
+        "Link keys": "pairwise" if run.pairwise_keys else "shared",
+        "Weight range": f"{run.weight_range:g}"
+        if "weight_range" in METHODS[run.method].reads
+        else None,
+        "Seed": None if run.seed is None else str(run.seed),
+        "Timeout": f"{run.timeout:g} s, then {'drop the absent' if run.drop_absent else 'stop'}",
+    }
+    return {label: value for label, value in facts.items() if value}
+
+
+def _model(record: Record) -> dict[str, str | None]:
+    model = record.model
+    levels = (f"{column}: {', '.join(map(str, kept))}" for column, kept in model.levels.items())
+    return {
+        "Formula": model.formula,
+        "Target": model.target,
+        "Features": ", ".join(model.features or ()),
+        "Family": model.family if model.dimension is None else None,
+        "l2 penalty": f"{model.l2:g}" if model.l2 else None,
+        "Offset": model.offset,
+        "Weights": model.weights,
+        "Levels": "; ".join(levels),
+    }
+
+
+def _edge_probability(record: Record) -> str:
+    run = record.settings
+    if run.edge_prob is None and run.graph not in GRAPH_NAMES:
+        # The record does not say whether the file held one edge set or several.
+        return f"{DEFAULT_EDGE_PROB:g}, or 1 if edge sets take turns"
+    return f"{run.edge_prob or DEFAULT_EDGE_PROB:g}"
+
+
+def _step(record: Record) -> str | None:
+    if record.step is None:
+        return None
+    asked = record.settings.step
+    origin = "chosen by the run" if asked is None else f"from {asked:g}"
+    return format_number(record.step, 4) + ("" if asked == record.step else f" ({origin})")

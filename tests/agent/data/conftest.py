@@ -1,0 +1,40 @@
+import functools
+
+import msgspec
+import pytest
+
+from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.options import ReadOptions
+from hushsum_core.models.design.layout import Layout, Schema, merge_schemas, settle, with_moments
+from hushsum_core.models.model import Model
+
+
+def _agree(model, *sources, **flags):
+    """Take the sites through the whole exchange, each message by way of its wire form."""
+    model = Model(formula=model) if isinstance(model, str) else model
+    options = ReadOptions(**flags)
+    sites = [SiteData.open(s, model, options, party=f"site{i}") for i, s in enumerate(sources)]
+    schemas = [
+        msgspec.msgpack.decode(msgspec.msgpack.encode(s.schema()), type=Schema) for s in sites
+    ]
+    layout = settle(model, functools.reduce(merge_schemas, schemas))
+    while sites[0].moments(layout) is not None:
+        shares = [site.moments(layout) for site in sites]
+        layout = with_moments(layout, {name: sum(s[name] for s in shares) for name in shares[0]})
+    layout = msgspec.json.decode(msgspec.json.encode(layout), type=Layout)
+    return sites, layout, [site.design(layout) for site in sites]
+
+
+@pytest.fixture
+def agree():
+    return _agree
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="site.csv"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write

@@ -1,0 +1,90 @@
+"""Totals, with real masks, equal the exact sum."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hushsum import InputError
+from hushsum_core.network import ring
+from hushsum_core.network.graphs import GRAPH_NAMES
+from hushsum_core.network.totals import Symmetric, decide_array, total
+from hushsum_core.protocol import envelope
+from support.in_memory import driver_for
+from support.keyed import agree, roster
+
+magnitudes = st.floats(1e-30, 1e30)
+numbers = magnitudes | magnitudes.map(lambda x: -x) | st.sampled_from([0.0, 1.0, -1.0, 2.0**-53])
+
+
+def masked_total(shares, tap=None, strict=True, **run):
+    """What each party is left with."""
+    driver = driver_for(len(shares), tap, **run)
+    study, identities, _ = roster(len(shares))
+    for party, keys in zip(driver.parties, agree(study, identities), strict=True):
+        party.net.add_masks = keys.add_masks
+    pairs = zip(driver.parties, np.array(shares, dtype=float), strict=True)
+    sums = driver.run([total(party.net, {"x": share}, strict=strict) for party, share in pairs])
+    return [each["x"] for each in sums]
+
+
+@given(
+    st.lists(st.lists(numbers, min_size=4, max_size=4), min_size=2, max_size=7),
+    st.sampled_from(GRAPH_NAMES),
+    st.floats(0.05, 1),
+)
+def test_a_total_is_the_correctly_rounded_exact_sum(shares, graph, edge_prob):
+    leader, *others = masked_total(shares, graph=graph, edge_prob=edge_prob)
+    assert leader.tolist() == [math.fsum(column) for column in zip(*shares, strict=True)]
+    assert not any(other.size for other in others)
+
+
+def test_named_parts_come_back_in_their_shapes():
+    driver, matrix = driver_for(3), np.array([[1.0, 2.0], [2.0, 5.0]])
+    shares = {"count": 2, "vector": np.array([1.0, -4.0, 0.5]), "gram": Symmetric(matrix)}
+    leader, other, _ = driver.run([total(party.net, shares) for party in driver.parties])
+    found = {name: value.tolist() for name, value in leader.items()}
+    assert found == {"count": 6, "vector": [3, -12, 1.5], "gram": [[3, 6], [6, 15]]}
+    assert not any(value.size for value in other.values())
+
+
+def test_cancellation_and_ties():
+    columns = [(1e30, 1e-30, -1e30), (1.0, 2.0**-53, 0.0), (1.0, 2.0**-53, 1e-30), (-1.0, 1.0, 0.0)]
+    assert masked_total(np.transpose(columns))[0].tolist() == [1e-30, 1.0, 1 + 2.0**-52, 0.0]
+
+
+@pytest.mark.parametrize("length", [1023, 1024, 30_000])
+def test_long_vectors_go_in_pieces(length):
+    rng = np.random.default_rng(length)
+    shares = rng.normal(size=(3, length)) * 10.0 ** rng.integers(-25, 25, (3, length))
+    assert masked_total(shares)[0].tolist() == [math.fsum(column) for column in shares.T]
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf, -1e60])
+def test_what_does_not_fit_is_an_error_or_spoils_the_whole_total(bad):
+    shares = [[1.0, 2.0], [bad, 3.0], [4.0, 5.0]]
+    with pytest.raises(InputError, match="NaN or beyond"):
+        masked_total(shares)
+    assert np.isnan(masked_total(shares, strict=False)[0]).all()
+
+
+def test_the_most_parties_with_the_largest_values_do_not_wrap():
+    largest = np.nextafter(ring.LARGEST, 0) * np.array([1.0, -1.0])
+    assert ring.decode(ring.encode(largest) * 1000).tolist() == (largest * 1000).tolist()
+
+
+def test_partial_sums_look_uniform_and_use_only_the_graphs_edges():
+    seen = []
+    masked_total(np.zeros((5, 500)), lambda *heard: seen.append(heard), graph="ring")
+    assert sorted(edge for edge, _ in seen) == [(1, 2), (2, 3), (3, 4), (4, 0)]
+    for _, message in seen:
+        bits = np.unpackbits(np.frombuffer(envelope.split(message)[2], np.uint8))
+        assert abs(bits.mean() - 0.5) < 0.01
+
+
+def test_a_long_decision_reaches_everyone_bit_for_bit():
+    driver, values = driver_for(5, graph="ring"), np.random.default_rng(0).normal(size=200_000)
+    programs = [decide_array(party.net, values.shape, lambda: values) for party in driver.parties]
+    assert all(np.array_equal(found, values) for found in driver.run(programs))
