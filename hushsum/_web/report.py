@@ -1,16 +1,8 @@
 """report.html: a result as one file that loads nothing and runs nothing."""
 
+from hushsum._results import summary
 from hushsum._results.record import Record
-from hushsum._results.summary import (
-    coefficient_table,
-    describe_model,
-    format_bytes,
-    format_count,
-    format_duration,
-    format_number,
-    format_rate,
-    statistic_name,
-)
+from hushsum._results.summary import format_bytes, format_count, format_duration, format_rate
 from hushsum._web.pages import render_page
 from hushsum._web.plots import draw_curve, draw_graph, draw_interval
 from hushsum_core.methods import METHODS
@@ -30,15 +22,15 @@ _PHASES = {
 
 
 def render_report(record: Record) -> str:
-    heading, _, subject = describe_model(record).partition(": ")
+    heading, _, subject = summary.describe_model(record).partition(": ")
     place = {name: index for index, name in enumerate(record.parties)}
     return render_page(
         "report.html",
         record=record,
         heading=heading,
         subject=subject,
-        letter=statistic_name(record),
-        coefficients=[(row, draw_interval(row)) for row in coefficient_table(record)],
+        letter=summary.statistic_name(record),
+        coefficients=[(row, draw_interval(row)) for row in summary.coefficient_table(record)],
         unknowns=(record.x or [])[:_SHOWN_UNKNOWNS],
         curve=draw_curve(record.history),
         graph=draw_graph(record.parties, [(place[a], place[b]) for a, b in record.edges]),
@@ -132,4 +124,4 @@ def _step(record: Record) -> str | None:
         return None
     asked = record.settings.step
     origin = "chosen by the run" if asked is None else f"from {asked:g}"
-    return format_number(record.step, 4) + ("" if asked == record.step else f" ({origin})")
+    return summary.format_number(record.step, 4) + ("" if asked == record.step else f" ({origin})")

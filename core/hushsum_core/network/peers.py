@@ -31,6 +31,7 @@ class Receiver(Protocol):
 class Network:
     """One party's links and schedule. `add_masks` adds masks that cancel over all parties.
 
+    `on_total` hears the names of each total's parts before this party adds to it.
     `total_round` is this party's logical clock in the totals' schedule.
     `waiting_for` is the party that it last had to wait for. A driver that can block sets `fetch`
     to bring in one more message, which spares yielding through every generator above.
@@ -43,6 +44,7 @@ class Network:
     in_links: Mapping[int, Receiver]
     schedule: LocalSchedule
     add_masks: Callable[[Limbs], None]
+    on_total: Callable[[tuple[str, ...]], None] = lambda names: None
     total_round: int = 0
     totals: int = 0
     waiting_for: int | None = None

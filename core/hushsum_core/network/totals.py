@@ -53,6 +53,8 @@ def total(net: Network, shares: Shares, *, strict: bool = True) -> Steps[Totals]
     flat = [
         upper_half(s.matrix) if isinstance(s, Symmetric) else np.ravel(s) for s in shares.values()
     ]
+    net.totals += 1
+    net.on_total(tuple(shares))
     sums = yield from _secure_sum(net, np.concatenate(flat, dtype=np.float64), strict)
     if not net.leads:
         return dict.fromkeys(shares, sums)
@@ -81,7 +83,6 @@ def _secure_sum(net: Network, share: Array, strict: bool) -> Steps[Array]:
             "check that the objective is finite at the starting point.",
             public="it has a value that is NaN or too large to be summed",
         )
-    net.totals += 1
     tree, length = net.graph.up_tree, len(share) + 1
     sums = np.empty(length if net.leads else 0)
     for start in range(0, length, _PIECE):

@@ -113,7 +113,7 @@ class RecordedAgent(AgentRole):
             add_masks(limbs)
             notes.masks.append(limbs - notes.shares[-1])
 
-        net.add_masks = note_masks
+        net.add_masks, net.on_total = note_masks, notes.names.append
         return attempt
 
     def play(

@@ -95,13 +95,13 @@ def format_report(report: Report) -> str:
 
 
 def _findings(findings: Sequence[Finding]) -> str:
-    def figure(error: float | None) -> str:
+    def rounded(error: float | None) -> str:
         return "" if error is None else f"{error:.2g}"
 
     rows = [
         (
             *(found.attack, found.method, found.viewer, found.sought),
-            *(figure(found.relative_error), figure(found.totals_alone), found.verdict),
+            *(rounded(found.relative_error), rounded(found.totals_alone), found.verdict),
         )
         for found in findings
     ]

@@ -20,6 +20,7 @@ class PartyLog:
     messages: Traffic = field(default_factory=lambda: defaultdict(list))
     link_keys: dict[Edge, tuple[bytes, bytes]] = field(default_factory=dict)
     pair_secrets: dict[int, bytes] = field(default_factory=dict)
+    names: list[tuple[str, ...]] = field(default_factory=list)
     shares: list[Limbs] = field(default_factory=list)
     masks: list[Limbs] = field(default_factory=list)
 

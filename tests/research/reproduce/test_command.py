@@ -16,7 +16,7 @@ from hushsum._research.reproduce.run import reproduce
 from hushsum_core.errors import InputError
 from support.commands import hushsum
 
-DOC = Path(__file__).parents[2] / "docs" / "paper.md"
+DOC = Path(__file__).parents[3] / "docs" / "paper.md"
 FIGURES = ["graphs", "convergence_directed", "convergence_paillier", "running_time"]
 FIGURES += [f"privacy_{name}" for name in ("graph", "ciphertext", "gradients", "distances")]
 TINY_FULL = msgspec.structs.replace(

@@ -100,8 +100,8 @@ def evaluations(view: View, dimension: int) -> list[Pooled]:
     """Every total of loss, gradient and Hessian. The audit's models all start at zero."""
     named = [d.get("point", d.get("values")) for d in decisions(view)]
     points = [np.zeros(dimension), *(p for p in named if p is not None and p.size)]
-    length = 1 + dimension + dimension * (dimension + 1) // 2
-    exact = [limbs for limbs in honest_sums(view) if limbs.shape[1] == length]
+    totals = zip(view.members[LEADER].names, honest_sums(view), strict=True)
+    exact = [limbs for names, limbs in totals if "hessian" in names]
     basis, slope = whitening(view, dimension), slice(1, 1 + dimension)
     back, found = np.linalg.inv(basis), []
     for point, limbs in zip(points, exact, strict=False):
