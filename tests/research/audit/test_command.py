@@ -72,7 +72,7 @@ def test_the_audit_finds_what_the_security_page_says(tmp_path):
         "coordinator+wiretap": "not recovered",
         "party+wiretap": "recovered",
     }
-    assert verdicts(report, "attacks", "sealed", "masks") == {
+    assert verdicts(report, "attacks", "sealed", "pads") == {
         "party": "not recovered",
         "all others": "recovered",
     }
