@@ -81,3 +81,24 @@ def decode_text(raw: bytes, subject: str) -> str:
         raise InputError(f"{subject} is not UTF-8 at line {line}. Save it as UTF-8.") from None
     text = unicodedata.normalize("NFC", text)
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def append_line(path: Path, line: bytes, *, private: bool = False) -> None:
+    """Add a whole line or, raising OSError, nothing. A private one is on the disk on return.
+
+    The file is opened each time, so that it may be moved away or rotated.
+    """
+    flags = os.O_RDWR | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
+    with os.fdopen(os.open(path, flags, 0o600 if private else 0o666), "a+b", buffering=0) as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - 1))
+        # A power cut may have left half a line.
+        line, written = b"\n" * (file.read(1) not in (b"", b"\n")) + line + b"\n", 0
+        try:
+            while written < len(line):
+                written += file.write(line[written:])
+        finally:
+            if 0 < written < len(line):
+                with contextlib.suppress(OSError):
+                    file.truncate(file.tell() - written)
+        if private:
+            os.fsync(file.fileno())

@@ -8,6 +8,7 @@ MAX_DIMENSION = 4_000_000
 # Regression needs the full covariance matrix, so it allows fewer columns than `solve`.
 MAX_COLUMNS = 2_000
 MAX_LEVELS = 1_000
+MAX_MIN_COUNT = 1_000
 MAX_INTERACTION = 8
 MAX_NAME_CHARS = 200
 MAX_FORMULA_CHARS = 50_000

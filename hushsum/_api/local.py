@@ -151,7 +151,7 @@ def _task(name: str, source: Any, start: Array | None, read: ReadOptions | None)
         return ObjectiveTask(PickledFunction(source, name), start)
     if start is None and (isinstance(source, str | PathLike) or hasattr(source, "iloc")):
         table = Path(source) if isinstance(source, str | PathLike) else source
-        return RegressionTask(table, read or ReadOptions())
+        return RegressionTask(table, read or ReadOptions(), local=True)
     wanted = "a path or a pandas data frame" if start is None else "a function"
     raise InputError(f"{name} is of type {type(source).__name__}. Give {wanted}.")
 

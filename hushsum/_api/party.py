@@ -1,8 +1,10 @@
 """One party's agent in a study across machines."""
 
+import logging
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -10,8 +12,12 @@ from hushsum._api.arguments import Data, start_point
 from hushsum._api.results import Result, result_of
 from hushsum._results.record import Record, make_record
 from hushsum_agent.data.options import ReadOptions
-from hushsum_agent.owner.policy import Policy
+from hushsum_agent.owner.consent import cautions, describe_run
+from hushsum_agent.owner.ledger import Ledger
+from hushsum_agent.owner.policy import Policy, policy_in
+from hushsum_agent.owner.site_file import Site, load_site
 from hushsum_agent.run.agent import Agent, Status, find_party
+from hushsum_agent.run.attempt import Attempt
 from hushsum_agent.run.checkpoint import Checkpoint
 from hushsum_agent.run.tasks import ObjectiveTask, RegressionTask, Task
 from hushsum_agent.transport.direct import DirectTransport
@@ -20,6 +26,8 @@ from hushsum_core.errors import ConvergenceError, InputError
 from hushsum_core.methods.objectives import UserFunction
 from hushsum_core.study.file import load_study
 from hushsum_keydist.identity import Identity
+
+_log = logging.getLogger("hushsum")
 
 
 async def run_agent(
@@ -33,27 +41,35 @@ async def run_agent(
     policy: Policy | None = None,
     listen: str | None = None,
     state: str | PathLike[str] | None = None,
+    site: str | PathLike[str] | None = None,
 ) -> Result:
     """Take part in a study as the party that `key` belongs to, as `hushsum agent` does.
 
     Give `data` for a regression, or `objective` where the study's model is a `dimension`; the
     first party's `start` is then everyone's. The work runs in a thread, so the event loop stays
-    free. Checkpoints are kept only if `state` names a folder. Cancelling leaves the run.
+    free. Checkpoints and the ledger are kept only if `state` names a folder. A `site` file takes
+    the place of `policy`, and can name the data. Cancelling leaves the run.
     """
-    task: Task
-    if data is not None and objective is None:
-        task = RegressionTask(data, read or ReadOptions())
-    elif objective is not None and data is None:
+    if site is not None and policy is not None:
+        raise InputError("Give the policy in one place: in the site file, or as `policy`.")
+    owner = load_site(None if site is None else Path(site), read or ReadOptions(), {})
+    task: Task | None = table_task(owner, data)
+    if objective is not None and data is None:
         task = ObjectiveTask(objective, None if start is None else start_point(start))
-    else:
+    elif task is None or objective is not None:
         raise InputError("Give either data or an objective.")
     folder = None if state is None else Path(state)
     record, checkpoint = await take_part(
-        Path(study), Path(key), task, policy or Policy(), listen, folder
+        Path(study), Path(key), task, policy or owner.policy, listen, folder
     )
     if checkpoint is not None:
         checkpoint.discard()
     return result_of(record)
+
+
+def table_task(site: Site, data: "Data | None") -> RegressionTask | None:
+    source = site.data.path if data is None else data
+    return None if source is None else RegressionTask(source, site.data, site.data.column)
 
 
 async def take_part(
@@ -64,21 +80,45 @@ async def take_part(
     listen: str | None,
     state: Path | None,
     on_status: Callable[[Status], None] = lambda status: None,
+    show: Callable[[str], None] = _log.info,
 ) -> tuple[Record, Checkpoint | None]:
-    """The caller discards the checkpoint once the record is safe."""
+    """`show` gets what the owner agrees to. Discard the checkpoint once the record is safe."""
     study, identity = load_study(study_file), Identity.load(key_file)
-    party = find_party(study, identity)
+    party, policy = find_party(study, identity), policy_in(study, policy)
     checkpoint = None if state is None else Checkpoint(state, study, party)
+    ledger = Ledger(state, study, party, policy)
+
+    def before_data_moves() -> None:
+        lines = describe_run(study, party, policy, task.site)
+        show("\n  ".join([f"{study.names[party]} takes part in this run:", *lines]))
+        for caution in cautions(task.site):
+            _log.warning("%s", caution)
+        ledger.start(task.site)
+
+    def recorded_attempt(*parts: Any) -> Attempt:
+        attempt = Attempt(*parts)
+        attempt.net.on_total = ledger.note_total
+        return attempt
+
     address = listen_address(study.parties[party].address, listen)
-    transport = DirectTransport(address, study.model.dimension)
     agent = Agent(
-        study, identity, task, transport, policy=policy, checkpoint=checkpoint, on_status=on_status
+        study,
+        identity,
+        task,
+        DirectTransport(address, study.model.dimension),
+        policy=policy,
+        checkpoint=checkpoint,
+        on_status=on_status,
+        on_loaded=before_data_moves,
+        make_attempt=recorded_attempt,
     )
     try:
-        result = await agent.run()
-    except ConvergenceError:
+        record = make_record(study, {study.names[party]: await agent.run()})
+    except BaseException as error:
+        ledger.end(error)
         # Going on from here would only fail again.
-        if checkpoint is not None:
+        if checkpoint is not None and isinstance(error, ConvergenceError):
             checkpoint.discard()
         raise
-    return make_record(study, {study.names[party]: result}), checkpoint
+    ledger.end(record.status)
+    return record, checkpoint

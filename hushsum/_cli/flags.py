@@ -32,6 +32,12 @@ Http = Annotated[
 Family = Annotated[str, _one_of(FAMILIES)]
 StudyFile = Annotated[Path, Argument(metavar="STUDY", help="The study file.")]
 KeyFile = Annotated[Path, Option(metavar="FILE", help="Your private key, from `hushsum keygen`.")]
+DataFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Your table. It stays on this machine.")
+]
+SiteFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Your site file: data and policy. Flags override it.")
+]
 Listen = Annotated[
     str | None,
     Option(metavar="[HOST:]PORT", help="Where to bind, if not at the study's port on every host."),
@@ -120,6 +126,10 @@ def _policy(
     min_rows: Annotated[
         int | None, Option(metavar="N", help="Refuse a run on fewer of your rows.")
     ] = None,
+    min_count: Annotated[
+        int | None,
+        Option(metavar="K", help="Make the guards refuse a model that sets fewer rows apart."),
+    ] = None,
     allow_columns: Annotated[
         str | None, Option(metavar="A,B,...", help="Refuse a model that uses any other column.")
     ] = None,
@@ -129,12 +139,16 @@ def _policy(
             metavar="A,B,...", help="Refuse any other method. Listing a risky one consents to it."
         ),
     ] = None,
+    allow_settings: Annotated[
+        str | None, Option(metavar="A,B,...", help="Consent to seed, link_keys or drop_absent.")
+    ] = None,
+    fingerprint: Annotated[
+        str | None,
+        Option(metavar="HEX", help="Refuse any study but the one with this fingerprint."),
+    ] = None,
 ) -> Keywords:
-    lists = {
-        "allow_columns": split_names(allow_columns),
-        "allow_methods": split_names(allow_methods),
-    }
-    return _given({"min_parties": min_parties, "min_rows": min_rows, **lists})
+    given = _given(locals())
+    return {name: split_names(value) if "allow" in name else value for name, value in given.items()}
 
 
 Text = Annotated[Console, FlagGroup(_tone)]

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from pathlib import Path
 
+from hushsum_agent.owner.consent import cautions, describe_run
 from hushsum_agent.owner.policy import Policy
 from hushsum_agent.run.agent import find_party, load_task
 from hushsum_agent.run.tasks import RegressionTask
@@ -18,7 +19,6 @@ from hushsum_core.study.members import Member
 from hushsum_keydist.identity import Identity
 
 _PATIENCE = 5.0
-_FEW_ROWS_PER_COLUMN = 10
 
 
 class Preflight:
@@ -42,7 +42,7 @@ class Preflight:
         self._note(
             "ok",
             f"study: {len(study.parties)} parties, method {study.run.method}, fingerprint "
-            f"{study.digest.hex()[:12]} (the same at every party)",
+            f"{study.fingerprint} (the same at every party)",
         )
         if key_file is None:
             if task is not None:
@@ -77,21 +77,18 @@ class Preflight:
         self, study: Study, party: int, task: RegressionTask | None, policy: Policy
     ) -> None:
         if task is None:
-            self._note("skipped", "data and policy: give --data to check them")
+            self._note("skipped", "data and policy: give --data or --site to check them")
             return
         try:
             load_task(study, party, task, policy)
         except InputError as error:
             self._problem("data and policy", error)
-        else:
-            used, left_out = task.site.rows_used, task.site.rows_left_out
-            self._note("ok", f"data and policy: {used:,} rows to use, {left_out:,} left out")
-            if 0 < used < _FEW_ROWS_PER_COLUMN * len(task.site.columns_used):
-                self._note(
-                    "caution",
-                    "with so few rows for each column, other parties may be able to reconstruct "
-                    "them. Prefer the sealed method, and see docs/security.md.",
-                )
+            return
+        self._note("ok", "data and policy: by taking part you agree to this run")
+        for line in describe_run(study, party, policy, task.site):
+            self._say(f"{'':10} {line}")
+        for caution in cautions(task.site):
+            self._note("caution", caution)
 
     def _check_port(self, member: Member, listen: str | None) -> None:
         address = listen_address(member.address, listen)

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from hushsum._cli import flags
 from hushsum._cli.showing import deliver, prepare_out, show_status, watching
+from hushsum_core.errors import InputError
 from hushsum_core.models import DEFAULT_FAMILY
 
 
@@ -113,14 +114,15 @@ def coordinator(
 def agent(
     study: flags.StudyFile,
     key: flags.KeyFile,
-    data: Annotated[Path, Option(metavar="FILE", help="Your table. It stays on this machine.")],
     policy: flags.PolicyFlags,
     read: flags.Reading,
     console: flags.TextOrJson,
+    data: flags.DataFile = None,
+    site: flags.SiteFile = None,
     listen: flags.Listen = None,
     state: Annotated[
         Path | None,
-        Option(metavar="DIR", help="Where to keep the checkpoint.  [default: --out, or here]"),
+        Option(metavar="DIR", help="For the checkpoint and ledger.  [default: --out, or here]"),
     ] = None,
     out: flags.Out = None,
 ) -> None:
@@ -132,15 +134,17 @@ def agent(
     Example:
       hushsum agent study.toml --key north.key --data north.csv --out result
     """
-    from hushsum._api.party import take_part
-    from hushsum_agent.owner.policy import Policy
-    from hushsum_agent.run.tasks import RegressionTask
+    from hushsum._api.party import table_task, take_part
+    from hushsum_agent.owner.site_file import load_site
     from hushsum_agent.transport.sockets import run_loop
 
     prepare_out(out)
-    task, folder = RegressionTask(data, read), state or out or Path()
+    owner, folder = load_site(site, read, policy), state or out or Path()
+    if (task := table_task(owner, data)) is None:
+        raise InputError("Give your table with --data, or as `path` under [data] in a --site file.")
+    on_status = partial(show_status, console)
     record, checkpoint = run_loop(
-        take_part(study, key, task, Policy(**policy), listen, folder, partial(show_status, console))
+        take_part(study, key, task, owner.policy, listen, folder, on_status, console.note)
     )
     deliver(console, record, out)
     if checkpoint is not None:

@@ -60,7 +60,8 @@ def check(
     read: flags.Reading,
     console: flags.Text,
     key: Annotated[Path | None, Option(metavar="FILE", help="Your private key.")] = None,
-    data: Annotated[Path | None, Option(metavar="FILE", help="Your table.")] = None,
+    data: flags.DataFile = None,
+    site: flags.SiteFile = None,
     listen: flags.Listen = None,
 ) -> None:
     """Check a study, key, data and network before a run.
@@ -71,10 +72,12 @@ def check(
     Example:
       hushsum check study.toml --key north.key --data north.csv
     """
+    from hushsum._api.party import table_task
     from hushsum._cli.preflight import Preflight
-    from hushsum_agent.owner.policy import Policy
-    from hushsum_agent.run.tasks import RegressionTask
+    from hushsum_agent.owner.site_file import load_site
     from hushsum_agent.transport.sockets import run_loop
 
-    task = None if data is None else RegressionTask(data, read)
-    run_loop(Preflight(console.result).run(study, key, task, Policy(**policy), listen))
+    owner = load_site(site, read, policy)
+    run_loop(
+        Preflight(console.result).run(study, key, table_task(owner, data), owner.policy, listen)
+    )

@@ -1,6 +1,7 @@
 """What a run found, as `result.json` (format version 1) stores it."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
@@ -34,10 +35,12 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
     """A run's result. `status` is `converged`, or `completed` after a fixed number of rounds.
 
     `seconds` is by phase, for the slowest party counted. A regression fills the fields from
-    `n_rows` on, and leaves `x` empty.
+    `n_rows` on, and leaves `x` empty. Results of release 1.0 have no `date` or `fingerprint`.
     """
 
     version: int = RESULT_VERSION
+    date: str | None = None
+    fingerprint: str | None = None
     status: str
     method: str
     rounds: int
@@ -89,7 +92,10 @@ def make_record(
     usages = [result.usage for result in results.values()]
     slowest = max(usages, key=_working_seconds)
     method, own_objective = METHODS[study.run.method], estimates is None and max_error is None
+    guarded = dict.fromkeys(text for result in results.values() for text in result.fit.warnings)
     record = Record(
+        date=datetime.now(UTC).isoformat(timespec="seconds"),
+        fingerprint=study.fingerprint,
         status="converged" if solution.converged else "completed",
         method=study.run.method,
         rounds=solution.rounds,
@@ -102,7 +108,7 @@ def make_record(
         parties=names,
         absent=tuple(name for name in study.names if name not in names),
         privacy=(own_objective and method.leaks_of_own_objective) or method.leaks,
-        warnings=tuple(_warnings(study, first)),
+        warnings=(*_warnings(study, first), *guarded),
         model=study.model,
         settings=study.run,
         edges=tuple((names[a], names[b]) for a, b in study.graph_among(first.members).edges),

@@ -79,6 +79,8 @@ def _settings(record: Record) -> Facts:
     """As they took effect. What does not apply to this run is left out."""
     run = record.settings
     facts = _model(record) | {
+        "Date": record.date,
+        "Study fingerprint": record.fingerprint,
         "Parties": ", ".join(record.parties),
         "Absent": ", ".join(record.absent),
         "Method": run.method,

@@ -1,5 +1,6 @@
 """The docs' commands run, their links lead somewhere, and the references are complete."""
 
+import itertools
 import os
 import re
 import shutil
@@ -10,10 +11,19 @@ import sysconfig
 import pytest
 
 import hushsum
+from hushsum_agent.owner import guards
+from hushsum_agent.owner.ledger import Entry
+from hushsum_agent.owner.site_file import load_site
+from hushsum_agent.run.tasks import RegressionTask, SensorTask
+from hushsum_core.methods import METHODS
+from hushsum_core.methods.objectives import DENSE_DIMENSION
 from hushsum_core.methods.settings import Settings
+from hushsum_core.models import FAMILIES
 from hushsum_core.models.model import Model
 from support.commands import ENVIRONMENT
+from support.in_memory import run_tasks
 from support.public_data import ROOT
+from support.studies import synthetic_tables
 from support.surface import commands, flags_of
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -69,3 +79,24 @@ def test_the_references_name_everything():
         text = text_of("docs/cli.md") + text_of(f"docs/{own_pages.get(name.split()[0], 'cli')}.md")
         for flag in flags_of(command):
             assert flag in text or not flag.startswith("--"), (name, flag)
+
+
+def test_the_security_page_lists_exactly_the_totals_that_the_code_opens():
+    opened = set()
+    for family, method in itertools.product(FAMILIES, METHODS):
+        tables = synthetic_tables(family="binomial").values()
+        model = Model(formula="y ~ scale(a)", family=family)
+        run_tasks([RegressionTask(table) for table in tables], model, opened.update, method=method)
+    sensors = [SensorTask(0, place, 3) for place in range(3)]
+    run_tasks(sensors, Model(dimension=DENSE_DIMENSION + 1), opened.update, method="sealed")
+    table = text_of("docs/security.md").partition("## The totals")[2].partition("\n## ")[0]
+    cells = (line.split("|")[2] for line in table.splitlines() if line.startswith("|"))
+    assert set(re.findall(r"`(\w+)`", " ".join(cells))) - set(METHODS) == opened
+
+
+def test_the_owners_page_names_every_key_and_its_site_file_loads(tmp_path):
+    page = text_of("docs/owners.md")
+    for key in (*vars(hushsum.Policy()), *Entry.__struct_fields__, *guards._GUARDS):
+        assert f"`{key}`" in page, key
+    (path := tmp_path / "site.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    assert load_site(path, hushsum.ReadOptions(), {}).data.column["Geschlecht"].name == "sex"

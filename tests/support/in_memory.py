@@ -14,10 +14,11 @@ def driver_for(size, tap=None, **run):
     return MemoryDriver(settings, settings.schedule(graph, settings.seed), tap)
 
 
-def run_tasks(tasks, model, **run):
-    """Each party's findings."""
+def run_tasks(tasks, model, on_total=lambda names: None, **run):
+    """Each party's fit."""
     driver = driver_for(len(tasks), **run)
     for place, task in enumerate(tasks):
+        driver.parties[place].net.on_total = on_total
         task.load(model, Policy(), f"party{place}")
     return driver.run([task.run(party) for task, party in zip(tasks, driver.parties, strict=True)])
 

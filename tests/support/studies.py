@@ -57,7 +57,9 @@ class HandStudy:
     `addresses` is by party name and "coordinator". `run` is the [run] table.
     """
 
-    def __init__(self, folder, names=NAMES, family="gaussian", addresses=None, model=None, **run):
+    def __init__(
+        self, folder, names=NAMES, family="gaussian", addresses=None, model=None, version=1, **run
+    ):
         self.folder, self.names, self.family = folder, names, family
         self.path, self._started = folder / "study.toml", []
         self.tables = synthetic_tables(names, family)
@@ -71,7 +73,7 @@ class HandStudy:
             table.to_csv(self.data(name), index=False)
         self.addresses = {name: entry["address"] for name, entry in entries.items()}
         self.contents = {
-            "version": 1,
+            "version": version,
             "model": model or {"formula": FORMULA, "family": family},
             "run": run,
             "coordinator": entries.pop("coordinator"),

@@ -1,7 +1,7 @@
 """How a party's data file is to be read. Each field is the flag of the same name."""
 
 import codecs
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hushsum_core.errors import InputError
 
@@ -44,3 +44,12 @@ class ReadOptions:
     def separator(self) -> str | None:
         """The delimiter as one character. A space stands for any run of blanks."""
         return _DELIMITER_WORDS.get(self.delimiter or "", self.delimiter)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnEdit:
+    """How a site file presents one column: a new name, its missing codes, and recoded levels."""
+
+    name: str | None = None
+    missing: tuple[str | int | float, ...] = ()
+    levels: dict[str, str | int | float | bool] = field(default_factory=dict)

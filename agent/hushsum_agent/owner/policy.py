@@ -1,40 +1,107 @@
 """The owner's own rules, which hold whatever the study or the coordinator says."""
 
+import logging
+import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from hushsum_core.errors import InputError, did_you_mean
+from hushsum_core.limits import MAX_MIN_COUNT
 from hushsum_core.methods import METHODS
+from hushsum_core.methods.settings import Settings
 from hushsum_core.models.formula import name_key
+from hushsum_core.study import FINGERPRINT_DIGITS, Study
+
+MIN_COUNT = 3
+HOW_TO_ENFORCE = f"An agent refuses this with --min-count {MIN_COUNT}, or in a study of version 2."
+RISKS = {
+    "seed": "lets every party compute the others' private weights",
+    "link_keys": "lets a party that also wiretaps read every link",
+    "drop_absent": "lets a run go on without a party, which can reveal that party's totals",
+}
+
+_log = logging.getLogger("hushsum")
+
+
+class Refusal(InputError):
+    """A refusal by the policy or a guard. Its `public` text helps the others to revise."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Policy:
     """What an agent's owner permits. Each field is the flag of the same name.
 
-    `allow_columns=None` permits every column. A risky method, such as `paper`, must be listed.
+    `allow_columns=None` permits every column. A risky method or setting must be listed. With a
+    `min_count` the guards refuse; without one they refuse in a study of version 2, and else warn.
     """
 
     min_parties: int = 3
     min_rows: int = 0
+    min_count: int | None = None
     allow_columns: Collection[str] | None = None
     allow_methods: Collection[str] = tuple(
         name for name in METHODS if not METHODS[name].needs_consent
     )
+    allow_settings: Collection[str] = ()
+    fingerprint: str | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.allow_columns, str) or isinstance(self.allow_methods, str):
-            raise InputError("Give a policy's columns and methods as lists, not as one string.")
-        for method in self.allow_methods:
-            if method not in METHODS:
-                raise InputError(f"Unknown method {method!r}. {did_you_mean(method, METHODS)}")
+        if any(
+            isinstance(x, str)
+            for x in (self.allow_columns, self.allow_methods, self.allow_settings)
+        ):
+            raise InputError("Give what a policy allows as lists, not as one string.")
+        for what, names, known in (
+            ("method", self.allow_methods, METHODS),
+            ("risky setting", self.allow_settings, RISKS),
+        ):
+            if unknown := [name for name in names if name not in known]:
+                raise InputError(
+                    f"Unknown {what} {unknown[0]!r}. {did_you_mean(unknown[0], known)}"
+                )
+        if self.min_count is not None and not 1 <= self.min_count <= MAX_MIN_COUNT:
+            raise InputError(f"--min-count is {self.min_count}. Give 1 to {MAX_MIN_COUNT:,}.")
+        digits = f"[0-9a-fA-F]{{{FINGERPRINT_DIGITS},64}}"
+        if self.fingerprint is not None and not re.fullmatch(digits, self.fingerprint):
+            raise InputError(
+                f"The fingerprint to pin must be {FINGERPRINT_DIGITS} to 64 hexadecimal digits. "
+                "Copy it from `hushsum check`."
+            )
 
 
-def check_method(policy: Policy, method: str) -> None:
-    if method not in policy.allow_methods:
+def policy_in(study: Study, policy: Policy) -> Policy:
+    """The policy as it takes effect in this study."""
+    enforced = study.version > 1 and policy.min_count is None
+    return replace(policy, min_count=MIN_COUNT) if enforced else policy
+
+
+def risky_settings(run: Settings) -> dict[str, str]:
+    """What each setting risks. Shared keys that come with the method fall under its consent."""
+    shared = not run.pairwise_keys and METHODS[run.method].link_keys != "shared"
+    used = {"seed": run.seed is not None, "link_keys": shared, "drop_absent": run.drop_absent}
+    return {name: risk for name, risk in RISKS.items() if used[name]}
+
+
+def check_study(policy: Policy, study: Study) -> None:
+    """All that can be judged before the data is opened, but for its columns."""
+    if not study.digest.hex().startswith((policy.fingerprint or "").lower()):
+        _refuse(
+            "any study but the one that it has pinned",
+            f"This one's fingerprint is {study.fingerprint}, not {policy.fingerprint}. Find out "
+            "what was changed, and pin the new one if you agree.",
+        )
+    if (method := study.run.method) not in policy.allow_methods:
         advice = f"{METHODS[method].leaks} To consent, give --allow-methods {method}."
         _refuse(f"the {method} method", advice)
+    check_parties(policy, len(study.parties))
+    risks = risky_settings(study.run)
+    if unasked := [name for name in risks if name not in policy.allow_settings]:
+        explained = "; ".join(f"`{name}` {risks[name]}" for name in unasked)
+        advice = f"In this study, {explained}. To consent, give --allow-settings {','.join(risks)}."
+        if policy.min_count is not None:
+            _refuse(f"the study's {' and '.join(unasked)}", advice)
+        _log.warning("%s %s", advice, HOW_TO_ENFORCE)
 
 
 def check_parties(policy: Policy, count: int) -> None:
@@ -46,7 +113,7 @@ def check_parties(policy: Policy, count: int) -> None:
         )
 
 
-def check_data(policy: Policy, columns: Collection[str], rows: int) -> None:
+def check_columns(policy: Policy, columns: Collection[str]) -> None:
     if policy.allow_columns is not None:
         allowed = {name_key(name) for name in policy.allow_columns}
         if others := [name for name in columns if name_key(name) not in allowed]:
@@ -54,6 +121,9 @@ def check_data(policy: Policy, columns: Collection[str], rows: int) -> None:
                 "a column that the model uses",
                 f"To permit {', '.join(map(repr, others))}, add it to --allow-columns.",
             )
+
+
+def check_rows(policy: Policy, rows: int) -> None:
     if rows < policy.min_rows:
         _refuse(
             "a run on so few of its rows",
@@ -62,4 +132,4 @@ def check_data(policy: Policy, columns: Collection[str], rows: int) -> None:
 
 
 def _refuse(what: str, advice: str) -> NoReturn:
-    raise InputError(f"Your policy refuses {what}. {advice}", public=f"its policy refuses {what}")
+    raise Refusal(f"Your policy refuses {what}. {advice}", public=f"its policy refuses {what}")

@@ -10,7 +10,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from hushsum_agent.owner.policy import Policy, check_method, check_parties
+from hushsum_agent.owner.policy import Policy, check_study, policy_in
 from hushsum_agent.run.attempt import Attempt, AttemptConfig
 from hushsum_agent.run.checkpoint import Checkpoint
 from hushsum_agent.run.session import Session
@@ -55,8 +55,8 @@ def find_party(study: Study, identity: Identity) -> int:
 
 
 def load_task(study: Study, party: int, task: Task, policy: Policy) -> bytes:
-    check_method(policy, study.run.method)
-    check_parties(policy, len(study.parties))
+    policy = policy_in(study, policy)
+    check_study(policy, study)
     return task.load(study.model, policy, study.names[party])
 
 
@@ -73,10 +73,12 @@ class Agent:
         policy: Policy,
         checkpoint: Checkpoint | None = None,
         on_status: Callable[[Status], None] = lambda status: None,
+        on_loaded: Callable[[], None] = lambda: None,
         make_attempt: Callable[..., Attempt] = Attempt,
     ) -> None:
         self._study, self._identity, self._task, self._transport = study, identity, task, transport
         self._policy, self._checkpoint, self._on_status = policy, checkpoint, on_status
+        self._on_loaded = on_loaded
         self._party, self._timeouts = find_party(study, identity), study.timeouts
         self._name = study.names[self._party]
         self._worker = Worker(transport, task, self._timeouts, self, make_attempt)
@@ -217,6 +219,7 @@ class Agent:
         fingerprint = load_task(self._study, self._party, self._task, self._policy)
         if self._checkpoint is not None:
             self._checkpoint.open(fingerprint)
+        self._on_loaded()
         self._post(self._session.loaded)
 
     def want_window(self, config: AttemptConfig, traffic: int, index: int) -> None:

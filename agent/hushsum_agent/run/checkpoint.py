@@ -86,7 +86,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path, study: Study, party: int) -> None:
         prepare_folder(folder, "checkpoints", "--state")
-        self.path = folder / f"hushsum-{study.digest.hex()[:12]}-{party}.checkpoint"
+        self.path = folder / f"hushsum-{study.fingerprint}-{party}.checkpoint"
         self._contents = Contents(study.digest, study.names[party], b"")
         self._lock, self._attempt, self._warned = threading.Lock(), b"", False
 

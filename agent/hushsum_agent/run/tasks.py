@@ -1,38 +1,42 @@
 """What an agent is there to compute. A task opens its data inside the agent, never before."""
 
+import contextlib
 import hashlib
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-from msgspec.structs import replace
 
-from hushsum_agent.data.options import ReadOptions
-from hushsum_agent.owner.policy import Policy, check_data
+from hushsum_agent.data.options import ColumnEdit, ReadOptions
+from hushsum_agent.owner.policy import Policy, Refusal, check_columns, check_rows
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
 from hushsum_core.methods import minimise
 from hushsum_core.methods.objectives import CustomObjective, UserFunction
 from hushsum_core.methods.party import Party
 from hushsum_core.models import FAMILIES
-from hushsum_core.models.design.layout import Layout, merge_schemas, settle, with_moments
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import Fit
 from hushsum_core.models.sensor import draw_sensor
 from hushsum_core.network import Steps
-from hushsum_core.network.peers import Network
-from hushsum_core.network.totals import decide, decide_array, gather, total
+from hushsum_core.network.totals import decide_array
 
 if TYPE_CHECKING:
+    from hushsum_agent.data.design.site import SiteData
     from hushsum_agent.data.tables import Source
 
 _log = logging.getLogger("hushsum")
 
 
 class Task(ABC):
+    """What an agent computes. `site` has a table's rows once they are loaded."""
+
+    site: "SiteData | None" = None
+
     @abstractmethod
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
         """Open and check the data, and return a fingerprint that ties a checkpoint to it."""
@@ -92,39 +96,48 @@ class ObjectiveTask(Task):
 
 def late_imports(model: Model) -> list[str]:
     """What `load` and `run` will import. A launcher that only describes the task is spared it."""
-    modules = ["hushsum_agent.data.design.site", FAMILIES.modules[model.family]]
+    modules = ["hushsum_agent.run.regression", FAMILIES.modules[model.family]]
     return modules if model.formula is None else [*modules, "hushsum_core.models.formula.algebra"]
 
 
 @dataclass
 class RegressionTask(Task):
+    """A regression on one party's table. In a `local` run, the guards warn in the result alone."""
+
     source: "Source"
     options: ReadOptions = field(default_factory=ReadOptions)
+    edits: Mapping[str, ColumnEdit] = field(default_factory=dict)
+    local: bool = False
 
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
         from hushsum_agent.data.design.site import SiteData
+        from hushsum_agent.run.regression import Regression
 
         if model.dimension is not None:
             raise InputError(
                 "The study describes a custom objective, which needs `hushsum.run_agent` in "
                 "Python. For a data file, its [model] needs a formula."
             )
-        self._model = model
-        self.site = SiteData.open(self.source, model, self.options, party=name)
-        for note in self.site.notes:
-            _log.warning("%s", note)
-        check_data(policy, self.site.columns_used, self.site.rows_used)
-        return self.site.fingerprint
+        with _faults_stay_here():
+            permit = partial(check_columns, policy)
+            self.site = site = SiteData.open(self.source, model, self.options, self.edits, permit)
+            for note in site.notes:
+                _log.warning("%s", note)
+            check_rows(policy, site.rows_used)
+            self._regression = Regression(site, model, policy, name, quiet=self.local)
+        return site.fingerprint
 
     def run(self, party: Party) -> Steps[Fit]:
-        layout, model = (yield from self._agree_on_layout(party.net)), self._model
-        fit = yield from FAMILIES[model.family].fit(party, self.site.design(layout), model.l2)
-        return replace(fit, layout=layout)
+        with _faults_stay_here():
+            return (yield from self._regression.run(party))
 
-    def _agree_on_layout(self, net: Network) -> Steps[Layout]:
-        schema = yield from gather(net, self.site.schema(), merge_schemas)
-        layout = yield from decide(net, Layout, partial(settle, self._model, schema))
-        while (share := self.site.moments(layout)) is not None:
-            sums = yield from total(net, share)
-            layout = yield from decide(net, Layout, partial(with_moments, layout, sums))
-        return layout
+
+@contextlib.contextmanager
+def _faults_stay_here() -> Iterator[None]:
+    """The model decides which fault the data shows, so even its kind could tell of one person."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(error, Refusal):
+            error.public = "it cannot run this model on its data; its owner has been told why"
+        raise

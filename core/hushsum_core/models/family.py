@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 from hushsum_core.arrays import Array
 from hushsum_core.methods.party import Party
 from hushsum_core.models.design.matrix import Design
+from hushsum_core.models.design.whitening import Basis
 from hushsum_core.models.results import Fit
 from hushsum_core.network import Steps
+from hushsum_core.network.totals import Shares, Totals
 
 
 class Family(ABC):
@@ -23,7 +25,12 @@ class Family(ABC):
         """Whether each outcome is in the family's range."""
 
     @abstractmethod
-    def fit(self, party: Party, design: Design, l2: float) -> Steps[Fit]: ...
+    def start_shares(self, design: Design) -> Shares:
+        """This party's shares of the first total that involves the outcome."""
+
+    @abstractmethod
+    def fit(self, party: Party, design: Design, basis: Basis, sums: Totals) -> Steps[Fit]:
+        """Called once the guards have passed. `sums` has that total, and the counts of rows."""
 
     @abstractmethod
     def mean(self, eta: Array) -> Array:

@@ -26,6 +26,8 @@ class Fit(msgspec.Struct, frozen=True):
     solution: Solution
     estimates: Estimates | None = None
     layout: Layout | None = None
+    # What this party's guards found, where they only warn.
+    warnings: tuple[str, ...] = ()
 
 
 class Usage(msgspec.Struct, frozen=True):

@@ -1,11 +1,12 @@
 """What parties do along the graph's trees: exact private sums, unions and decisions."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from hushsum_core.arrays import Array, from_upper_half, upper_half
 from hushsum_core.errors import HushsumError, InputError, error_for, peer_fault, printable
@@ -45,67 +46,71 @@ class _Vector(msgspec.Struct):
     values: Array
 
 
-def total(net: Network, shares: Shares, *, strict: bool = True) -> Steps[Totals]:
+def total(
+    net: Network, shares: Shares, *, strict: bool = True, withheld: Collection[str] = ()
+) -> Steps[Totals]:
     """One secure sum of numbers, vectors and symmetric matrices, each correctly rounded.
 
     The leader gets every sum under its name and in its shape. The others get empty arrays.
+
+    In place of the shares that are `withheld`, this party sends noise, which spoils those sums:
+    zeros would reveal the sum of the others. It does the same with all its shares if one is NaN
+    or too large for the ring, unless that is an error because it is `strict`. A final check
+    element, zero in every true share, then tells the leader, who gets NaN throughout.
     """
-    flat = [
-        upper_half(s.matrix) if isinstance(s, Symmetric) else np.ravel(s) for s in shares.values()
-    ]
+    flat = {
+        name: upper_half(share.matrix) if isinstance(share, Symmetric) else np.ravel(share)
+        for name, share in shares.items()
+    }
+    values = np.concatenate([*flat.values(), [0.0]], dtype=np.float64)
+    noise = np.repeat([*(name in withheld for name in flat), False], [*map(len, flat.values()), 1])
+    values[noise] = 0.0
+    if not ring.fits(values):
+        if strict:
+            raise InputError(
+                f"A value to be summed is NaN or beyond {ring.LARGEST:.0e}. Rescale the data, or "
+                "check that the objective is finite at the starting point.",
+                public="it has a value that is NaN or too large to be summed",
+            )
+        values[:], noise[:] = 0.0, True
     net.totals += 1
-    net.on_total(tuple(shares))
-    sums = yield from _secure_sum(net, np.concatenate(flat, dtype=np.float64), strict)
+    net.on_total(tuple(name for name in shares if name not in withheld))
+    sums = yield from _secure_sum(net, values, noise)
     if not net.leads:
         return dict.fromkeys(shares, sums)
-    totals, start = {}, 0
-    for (name, share), addend in zip(shares.items(), flat, strict=True):
-        values, start = sums[start : start + len(addend)], start + len(addend)
+    if sums[-1] != 0:
+        sums[:] = np.nan
+    totals = {}
+    for name, share in shares.items():
+        part, sums = sums[: len(flat[name])], sums[len(flat[name]) :]
         if isinstance(share, Symmetric):
-            totals[name] = from_upper_half(values, len(share.matrix))
+            totals[name] = from_upper_half(part, len(share.matrix))
         else:
-            totals[name] = values.reshape(np.shape(share))
+            totals[name] = part.reshape(np.shape(share))
     return totals
 
 
-def _secure_sum(net: Network, share: Array, strict: bool) -> Steps[Array]:
-    """Each party masks its share and adds its children's partial sums, so all that travels is
-    uniformly random until the leader adds the last share.
-
-    A share that is NaN or too large for the ring is an error. If not `strict`, it makes the
-    whole total NaN instead. That party then sends noise, for zeros would reveal the sum of the
-    others; a final check element, zero in every true share, tells the leader.
-    """
-    invalid = not ring.fits(share)
-    if invalid and strict:
-        raise InputError(
-            f"A value to be summed is NaN or beyond {ring.LARGEST:.0e}. Rescale the data, or "
-            "check that the objective is finite at the starting point.",
-            public="it has a value that is NaN or too large to be summed",
-        )
-    tree, length = net.graph.up_tree, len(share) + 1
-    sums = np.empty(length if net.leads else 0)
-    for start in range(0, length, _PIECE):
-        count = min(_PIECE, length - start)
-        if invalid:
-            limbs = ring.from_bytes(os.urandom(count * ring.ELEMENT_BYTES)).astype(np.int64)
-        else:
-            piece = share[start : start + count]
-            limbs = ring.encode(piece if len(piece) == count else np.append(piece, 0.0))
+def _secure_sum(net: Network, values: Array, noise: NDArray[np.bool_]) -> Steps[Array]:
+    """Each party masks its values and adds its children's partial sums, so all that travels is
+    uniformly random until the leader adds the last share."""
+    tree, sums = net.graph.up_tree, np.empty(len(values) if net.leads else 0)
+    for start in range(0, len(values), _PIECE):
+        piece = slice(start, start + _PIECE)
+        limbs = ring.encode(values[piece])
+        if count := int(noise[piece].sum()):
+            limbs[:, noise[piece]] = ring.from_bytes(os.urandom(count * ring.ELEMENT_BYTES))
         net.add_masks(limbs)
         for child in tree.children[net.me]:
             _, payload = yield from net.receive(child, envelope.PARTIAL_SUM)
-            if len(payload) != count * ring.ELEMENT_BYTES:
+            if len(payload) != limbs.shape[1] * ring.ELEMENT_BYTES:
                 raise peer_fault(net.names[child], "sent a partial sum of the wrong shape")
             limbs += ring.from_bytes(payload)
         if net.leads:
-            sums[start : start + count] = ring.decode(limbs)
+            sums[piece] = ring.decode(limbs)
         else:
             parent = [tree.parent[net.me]]
             yield from net.send_when_active(parent, envelope.PARTIAL_SUM, ring.to_bytes(limbs))
-    if net.leads and sums[-1] != 0:
-        sums[:] = np.nan
-    return sums[:-1]
+    return sums
 
 
 def gather(net: Network, value: T, merge: Callable[[T, T], T]) -> Steps[T]:

@@ -17,6 +17,8 @@ from hushsum_core.network.graphs import GRAPH_NAMES, Graph, named_graph, parse_e
 from hushsum_core.protocol.timeouts import Timeouts
 from hushsum_core.study.members import Member
 
+FINGERPRINT_DIGITS = 12
+
 
 @dataclass(frozen=True)
 class Study:
@@ -28,6 +30,7 @@ class Study:
     parties: tuple[Member, ...]
     graph: Graph
     graph_file: Path | None = None
+    version: int = 1
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -46,6 +49,8 @@ class Study:
             for name, value in changed_fields(struct).items()
         }
         fields["run.graph"] = self.graph.edge_sets if self.graph_file else self.run.graph
+        if self.version > 1:
+            fields["version"] = self.version
         fields["the list or order of parties"] = self.names
         tables = ["coordinator", *(f"parties.{name}" for name in self.names)]
         for table, member in zip(tables, (self.coordinator, *self.parties), strict=True):
@@ -56,6 +61,11 @@ class Study:
     @cached_property
     def digest(self) -> bytes:
         return _digest(self.field_digests)
+
+    @property
+    def fingerprint(self) -> str:
+        """The start of the digest, short enough to compare by phone."""
+        return self.digest.hex()[:FINGERPRINT_DIGITS]
 
     @property
     def timeouts(self) -> Timeouts:

@@ -11,12 +11,11 @@ from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula import model_formula
 from hushsum_core.models.model import Model
 from hushsum_core.study import check_names
-from hushsum_core.study.file import STUDY_VERSION
 
 _HEAD = """\
 # A Hushsum study. The coordinator and every party need this same file; it holds no secret.
 # Fill in each address and key, then run `hushsum check` on it.
-version = {version}
+version = 1  # with 2, every party's guards refuse a revealing model instead of warning of it
 
 [model]
 {formula}
@@ -49,7 +48,6 @@ def write_template(path: Path, formula: str, family: str, parties: Sequence[str]
     if len(set(parties)) < len(parties):
         raise InputError("Two parties have the same name. Give each its own.")
     text = _HEAD.format(
-        version=STUDY_VERSION,
         families=", ".join(FAMILIES),
         method=DEFAULT_METHOD,
         methods=", ".join(METHODS),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from hushsum_agent.owner.policy import Policy
+from hushsum_agent.owner.policy import RISKS, Policy
 from hushsum_agent.run.tasks import Task
 from hushsum_agent.transport.sockets import listen_on, run_loop
 from hushsum_core.methods import METHODS
@@ -26,7 +26,7 @@ ROLE_MODULES = (
 )
 LOOPBACK = Address("127.0.0.1", 0)
 # One user owns all the data of a local run, and has chosen its method.
-OWN_RUN = Policy(min_parties=2, allow_methods=tuple(METHODS))
+OWN_RUN = Policy(min_parties=2, allow_methods=tuple(METHODS), allow_settings=tuple(RISKS))
 
 
 class Role(ABC):

@@ -50,7 +50,7 @@ async def run_over_ssh(
 
 def _order(study: Study, member: Placement, files: dict[str, str]) -> protocol.Order:
     """The folder is the same on each launch, so that a run goes on from its checkpoints."""
-    folder = f"hushsum-{study.digest.hex()[:12]}/{member.label}"
+    folder = f"hushsum-{study.fingerprint}/{member.label}"
     # A login starts in the home folder, and no shell is there to expand the tilde.
     data = member.data and member.data.removeprefix("~/")
     at_home = replace(member, key=member.key.removeprefix("~/"), data=data)

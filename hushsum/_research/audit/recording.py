@@ -9,9 +9,9 @@ from hushsum._research.audit.synthetic import Regression, SyntheticTask, Truth
 from hushsum._research.audit.view import PartyLog, Public, Traffic, View
 from hushsum_agent.run.agent import Agent
 from hushsum_agent.run.attempt import Attempt, AttemptConfig
+from hushsum_agent.run.tasks import late_imports
 from hushsum_agent.transport.direct import DirectTransport
 from hushsum_core.methods.settings import Settings
-from hushsum_core.models import FAMILIES
 from hushsum_core.models.model import Model
 from hushsum_core.network.graphs import EdgeSet, Graph
 from hushsum_core.network.peers import Receiver, Sender
@@ -186,8 +186,8 @@ def record(
     """One run with a process for each party. A `script` fixes the edges of every round."""
     modules, model = [__name__], Model(dimension=parties[0].features.shape[1])
     if task is Regression:
-        modules.append(FAMILIES.modules[family])
         model = Model(target="y", family=family)
+        modules += ["pandas", *late_imports(model)]
     agents = {f"agent {n}": RecordedAgent(task(truth)) for n, truth in enumerate(parties, 1)}
     coordinator = RecordedCoordinator(_Scripted(script) if script else None)
     control: list[bytes] = []

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from hushsum._research.audit import outcome_trials, paper_trials
+from hushsum._research.audit import guard_trials, outcome_trials, paper_trials
 from hushsum._research.audit.scores import Report
 
 _TRIALS = {
+    "the guards": guard_trials.try_guards,
     "Theorem 2's cases": paper_trials.try_theorem,
     "a complete graph, collusion and fixed weights": paper_trials.try_complete_graph,
     "wiretaps and the coordinator": paper_trials.try_links,

@@ -34,6 +34,15 @@ class Links(msgspec.Struct, frozen=True):
     tapped: int
 
 
+class GuardTrial(msgspec.Struct, frozen=True):
+    """The verdicts on one revealing study, with the guards off and on."""
+
+    attack: str
+    sought: str
+    guards_off: str
+    guards_on: str
+
+
 class Report(msgspec.Struct, kw_only=True):
     """The audit's result. `attacks` seek gradients and outcomes, and `curvature` seeks features."""
 
@@ -43,6 +52,7 @@ class Report(msgspec.Struct, kw_only=True):
     attacks: list[Finding] = []
     curvature: list[Finding] = []
     links: list[Links] = []
+    guards: list[GuardTrial] = []
     experiment: dict[str, float] = {}
 
 
@@ -77,9 +87,11 @@ def format_report(report: Report) -> str:
         (link.viewer, link.link_keys, f"{link.opened} of {link.tapped}", str(link.own))
         for link in report.links
     ]
-    experiment = report.experiment
+    experiment, guards = report.experiment, map(msgspec.structs.astuple, report.guards)
     return "\n\n".join(
         [
+            "Studies that single someone out\n"
+            + _aligned([("Attack", "Sought", "Guards off", "Guards on"), *guards]),
             "Gradients and outcomes\n" + _findings(report.attacks),
             "Curvature and features\n" + _findings(report.curvature),
             "Tapped links\n" + _aligned([("Viewer", "Link keys", "Decrypted", "Its own"), *links]),

@@ -5,14 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hushsum_agent.owner.policy import Policy
-from hushsum_agent.run.tasks import Task
+from hushsum_agent.run.tasks import RegressionTask, Task
 from hushsum_core.arrays import Array
 from hushsum_core.methods import minimise
 from hushsum_core.methods.paper import begin
 from hushsum_core.methods.party import Party
 from hushsum_core.methods.randomness import Randomness
-from hushsum_core.models import FAMILIES
-from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import Fit
 from hushsum_core.models.sensor import SensorFusion, draw_sensor
@@ -71,7 +69,6 @@ class SyntheticTask(Task):
     truth: Truth
 
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
-        self._model = model
         return b""
 
 
@@ -106,13 +103,17 @@ class PushDiging(SyntheticTask):
 
 
 class Regression(SyntheticTask):
-    """A whole regression from its design matrix on. The first column is the intercept."""
+    """A whole regression, as `fit` runs it. The first column of the features is the intercept."""
+
+    def load(self, model: Model, policy: Policy, name: str) -> bytes:
+        import pandas as pd
+
+        table = pd.DataFrame(self.truth.features[:, 1:]).add_prefix("x")
+        self._task = RegressionTask(table.assign(y=self.truth.outcomes), local=True)
+        return self._task.load(model, policy, name)
 
     def run(self, party: Party) -> Steps[Fit]:
-        features, outcomes = self.truth.features, self.truth.outcomes
-        names = tuple(f"x{place}" for place in range(features.shape[1]))
-        design = Design(names, features, outcomes, 0 * outcomes, np.ones_like(outcomes), 0, 0)
-        return (yield from FAMILIES[self._model.family].fit(party, design, 0.0))
+        return self._task.run(party)
 
 
 class _Fixed(Randomness):

@@ -1,7 +1,5 @@
 """The coordinator's metrics for other programs: metrics.jsonl (format 1) and Prometheus's text."""
 
-import contextlib
-import os
 from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,7 +11,7 @@ from prometheus_client.registry import Collector
 
 from hushsum_coordinator.metrics import STATES, Metrics
 from hushsum_core.errors import InputError
-from hushsum_core.files import prepare_folder
+from hushsum_core.files import append_line, prepare_folder
 
 LOG_FILE = "metrics.jsonl"
 
@@ -31,20 +29,12 @@ class MetricsLog:
         self._last_mark: object = None
         self._warned = False
         try:
-            self._lead = b"\n" if self._ends_mid_line() else b""
+            self._path.open("ab").close()
         except OSError as error:
             raise InputError(
                 f"Cannot write the metrics to {self._path}: {error.strerror or error}. Move that "
                 "file away, or give another folder to --out."
             ) from None
-
-    def _ends_mid_line(self) -> bool:
-        """As after a power cut. Opening the file also proves that it can be added to."""
-        with self._path.open("a+b", buffering=0) as file:
-            if file.seek(0, os.SEEK_END) == 0:
-                return False
-            file.seek(-1, os.SEEK_END)
-            return file.read(1) != b"\n"
 
     def add(self, metrics: Metrics) -> None:
         """Keep one line a second, and each change in the run's state or in who has joined."""
@@ -60,8 +50,8 @@ class MetricsLog:
         if self._unwritten is None:
             return
         try:
-            self._append(self._lead + _line(self._unwritten))
-            self._unwritten, self._lead = None, b""
+            append_line(self._path, _line(self._unwritten))
+            self._unwritten = None
         except OSError as error:
             if not self._warned:
                 self._warned = True
@@ -69,19 +59,6 @@ class MetricsLog:
                     f"Cannot write to {self._path}: {error.strerror}. The run goes on, but its "
                     "metrics are not kept until that is mended."
                 )
-
-    def _append(self, line: bytes) -> None:
-        # Opened each time, so that the file may be moved away or rotated during a run.
-        with self._path.open("ab", buffering=0) as file:
-            written = 0
-            try:
-                while written < len(line):
-                    written += file.write(line[written:])
-            finally:
-                # Half a line would spoil the file for most readers.
-                if 0 < written < len(line):
-                    with contextlib.suppress(OSError):
-                        file.truncate(file.tell() - written)
 
 
 def _line(metrics: Metrics) -> bytes:
@@ -101,7 +78,7 @@ def _line(metrics: Metrics) -> bytes:
         "refused_callers": metrics.refused,
         "parties": metrics.parties,
     }
-    return msgspec.json.encode(fields) + b"\n"
+    return msgspec.json.encode(fields)
 
 
 def render_prometheus(metrics: Metrics | None) -> bytes:

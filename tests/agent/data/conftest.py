@@ -13,14 +13,15 @@ def _agree(model, *sources, **flags):
     """Take the sites through the whole exchange, each message by way of its wire form."""
     model = Model(formula=model) if isinstance(model, str) else model
     options = ReadOptions(**flags)
-    sites = [SiteData.open(s, model, options, party=f"site{i}") for i, s in enumerate(sources)]
+    sites = [SiteData.open(s, model, options) for s in sources]
     schemas = [
-        msgspec.msgpack.decode(msgspec.msgpack.encode(s.schema()), type=Schema) for s in sites
+        msgspec.msgpack.decode(msgspec.msgpack.encode(s.schema(f"site{i}")), type=Schema)
+        for i, s in enumerate(sites)
     ]
     layout = settle(model, functools.reduce(merge_schemas, schemas))
     while sites[0].moments(layout) is not None:
-        shares = [site.moments(layout) for site in sites]
-        layout = with_moments(layout, {name: sum(s[name] for s in shares) for name in shares[0]})
+        rows = sum(site.rows_used for site in sites)
+        layout = with_moments(layout, rows, sum(site.moments(layout) for site in sites))
     layout = msgspec.json.decode(msgspec.json.encode(layout), type=Layout)
     return sites, layout, [site.design(layout) for site in sites]
 

@@ -106,13 +106,13 @@ def test_declared_levels_keep_their_order_and_are_not_shown(agree, write):
     (site,), layout, (design,) = agree(model, write("y,region\n1,NA\n2,3.0\n3,\n"))
     assert layout.names == ("Intercept", "region[T.NA]", "region[T.3]")
     assert design.matrix.tolist() == [[1, 1, 0], [1, 0, 1]]
-    assert site.schema().levels == {}
+    assert site.schema("a").levels == {}
 
 
 def test_merging_is_associative(write):
     texts = ["y,a,g\n1,2,p\n", "G,y,b\nq,1,u\n", "y,b,a,c\n1,2,v,3\n"]
     a, b, c = (
-        SiteData.open(write(text), Model(target="y"), ReadOptions(), party=str(i)).schema()
+        SiteData.open(write(text), Model(target="y"), ReadOptions()).schema(str(i))
         for i, text in enumerate(texts)
     )
     assert merge_schemas(merge_schemas(a, b), c) == merge_schemas(a, merge_schemas(b, c))
@@ -130,7 +130,7 @@ def many(count, start=0):
         ("y ~ . - idd", ["y,x,id\n1,2,3\n"], "no column 'idd'. Did you mean 'id'"),
         ("y ~ g", ["y,g\n1,a\n", "y,g\n1,a\n"], "g is constant"),
         ("y ~ scale(x)", ["y,x\n1,.1\n2,.1\n", "y,x\n1,.1\n"], "scales a constant"),
-        ("y ~ center(x)", ["y,x\n1,NA\n"], "No site has a complete row"),
+        ("y ~ g", ["y,g\n1,p0\n" + "".join(f"1,p{i}\n" for i in range(30))], "identifier"),
         ("y ~ C(g, Treatment('z'))", ["y,g\n1,a\n2,b\n"], "reference level"),
         ("y ~ .", ["y,Intercept\n1,2\n"], "named 'Intercept'"),
         ("y ~ g", [many(600), many(600, 600)], "levels of g is over the limit"),

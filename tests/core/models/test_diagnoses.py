@@ -81,9 +81,10 @@ def test_an_outcome_outside_the_range(family, y, method):
 
 
 def test_too_few_rows(method):
-    with pytest.raises(InputError, match="No party has a complete row"):
-        estimate(changed(a=np.nan), method, formula=FORMULA)
-    with pytest.raises(InputError, match="4 columns but only 3 pooled"):
+    for formula in (FORMULA, "y ~ center(a)"):
+        with pytest.raises(InputError, match="No party has a complete row"):
+            estimate(changed(a=np.nan), method, formula=formula)
+    with pytest.raises(InputError, match="4 columns but fewer pooled"):
         estimate([table.head(1) for table in changed()], method, formula="y ~ a * b")
 
 

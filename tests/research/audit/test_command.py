@@ -84,6 +84,13 @@ def test_the_audit_finds_what_the_security_page_says(tmp_path):
         ("party+wiretap", "pairwise", 2, 2, 4),
     ]
 
+    guards = {row["attack"]: (row["guards_off"], row["guards_on"]) for row in report["guards"]}
+    for mended in ("Names, of which one repeats", "An error about a forbidden column"):
+        assert guards.pop(mended) == ("refused", "refused")
+    for documented in ("An outcome hidden behind a column", "An error about a permitted column"):
+        assert guards.pop(documented) == ("recovered", "recovered")
+    assert set(guards.values()) == {("recovered", "refused"), ("ran", "refused")}
+
     experiment = report["experiment"]
     assert experiment["solutions"] == 1000
     assert experiment["gradient_difference_error"] < 1e-10

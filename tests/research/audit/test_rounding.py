@@ -25,7 +25,7 @@ ORIGIN, DIRECTIONS, MOVES = (DRAWS.standard_normal(shape) / 4 for shape in (3, (
 def objective(kind, outcomes):
     if kind == "sensor":
         return SensorFusion(FEATURES, outcomes)
-    rows = Design(("a", "b", "c"), FEATURES, outcomes, np.zeros(20), np.ones(20), None, 0)
+    rows = Design(("a", "b", "c"), FEATURES, outcomes, np.zeros(20), np.ones(20), None)
     basis = Basis(np.ones(3), np.eye(3), FEATURES, np.eye(3))
     return Deviance(rows, FAMILIES[kind], basis, 3, np.zeros(3))
 

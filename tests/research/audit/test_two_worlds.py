@@ -92,12 +92,16 @@ def test_sealed_shows_only_masked_sums_and_what_follows_from_totals(problem):
     for view in (here, there):
         for (sender, _), messages in view.readable.items():
             kinds = {envelope.split(message)[0] for message in messages}
-            assert kinds == {envelope.PARTIAL_SUM if sender else envelope.DECISION}
+            assert kinds - {envelope.GATHERED} == {
+                envelope.PARTIAL_SUM if sender else envelope.DECISION
+            }
         sums = b"".join(payloads(view, (1, 0), envelope.PARTIAL_SUM))
         bits = np.unpackbits(np.frombuffer(sums, np.uint8))
         assert abs(bits.mean() - 0.5) < 4 / np.sqrt(len(bits))
         # Without the leader's own mask, each element is still spread over the whole ring.
         assert np.abs(first_share(view, 1)).min() > 1e30
+    # A regression also gathers the names of its columns, which are the same in both worlds.
+    assert payloads(here, (1, 0), envelope.GATHERED) == payloads(there, (1, 0), envelope.GATHERED)
     assert_same_totals(here, there)
     for ours, theirs in zip(decisions(here), decisions(there), strict=True):
         assert ours.keys() == theirs.keys()

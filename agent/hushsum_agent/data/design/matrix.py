@@ -78,14 +78,12 @@ def level_codes(data: Variables, factor: Factor, agreed: Sequence[str]) -> NDArr
             f"{data.at(row)}: {shown(levels[codes[row]])} is not among the model's levels of "
             f"{factor.label} ({listed}). Correct it, mark it with --missing, or fit with that "
             "level.",
-            public=f"its data has a value outside the levels of {factor.label}",
         )
     return recoded
 
 
 def misfit() -> InputError:
-    message = "The column layout does not belong to this model and data. Fit the model again."
-    return InputError(message, public=message)
+    return InputError("The column layout does not belong to this model and data. Fit it again.")
 
 
 def _ones(rows: int, columns: int) -> Array:
@@ -101,7 +99,6 @@ def _ones(rows: int, columns: int) -> Array:
     raise InputError(
         f"{rows:,} rows by {columns:,} model columns need {size / 2**30:.1f} GiB, which this "
         "machine lacks. Use fewer columns, levels or interactions.",
-        public="it lacks the memory for this model",
     )
 
 

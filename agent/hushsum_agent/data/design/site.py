@@ -1,6 +1,8 @@
 """One party's data, checked against the model and ready to join a fit."""
 
+import copy
 import math
+from collections.abc import Callable, Collection, Mapping
 from typing import Self
 
 import numpy as np
@@ -12,9 +14,10 @@ from hushsum_agent.data.design.matrix import (
     level_codes,
     misfit,
 )
-from hushsum_agent.data.design.variables import Variables, column_uses, known_words
-from hushsum_agent.data.options import ReadOptions
-from hushsum_agent.data.tables import Request, Source, Table, read_table
+from hushsum_agent.data.design.variables import Variables, column_uses, identifies, known_words
+from hushsum_agent.data.edits import read_edited
+from hushsum_agent.data.options import ColumnEdit, ReadOptions
+from hushsum_agent.data.tables import Request, Source, Table
 from hushsum_core import limits
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
@@ -27,32 +30,30 @@ from hushsum_core.models.formula.parser import column_factor
 from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.formula.tokens import level_order
 from hushsum_core.models.model import Model
-from hushsum_core.network.totals import Shares
-
-# Text that differs in each of this many rows is taken for names, which peers must not be shown.
-_IDENTIFIER_ROWS = 20
 
 
 class SiteData:
-    """One site's rows for one model. `open` raises for what can be judged without the others."""
+    """One site's rows for one model. `open` raises for what can be judged without the others.
 
-    def __init__(self, table: Table, model: Model, options: ReadOptions, party: str) -> None:
-        self._model = model
+    `levels` has, for each category whose levels are not declared, the number of rows at each.
+    """
+
+    def __init__(self, table: Table, model: Model, options: ReadOptions) -> None:
+        self._model, self.label, self.header_in_doubt = model, table.label, table.header_in_doubt
         self.columns_used: tuple[str, ...] = tuple(table.columns)
-        formula = model_formula(model, self.columns_used)
+        self.formula = formula = model_formula(model, self.columns_used)
         uses = column_uses(formula, (formula.outcome, formula.offset, formula.weights))
-        self._data = data = Variables(table, uses, options)
+        self.data = data = Variables(table, uses, options)
         if (weights := self._values(formula.weights)) is not None:
             problem = f"the weight {model.weights!r} is negative"
             data.require(weights >= 0, problem, "Weights must be zero or more.", weights)
             data.keep(weights > 0)
         if not formula.outcome.node.is_pooled:
             self._outcome(formula, None)
+        self.levels: dict[Factor, dict[str, int]] = {}
+        self.identifiers: list[Factor] = []
         for factor in formula.predictors:
-            if factor.form == "number" and not factor.node.is_pooled:
-                self._values(factor)
-        self._schema = Schema(party, self._columns(party), self._levels(formula, table.label))
-        self.rows_used: int = len(data.rows)
+            self._read_factor(factor)
         self.rows_left_out: int = table.rows - self.rows_used
         self.fingerprint: bytes = data.fingerprint()
         self.notes: list[str] = table.notes + self._comparison_notes(formula, table.label)
@@ -62,69 +63,109 @@ class SiteData:
             self.notes.append(f"{table.label} has no complete row{cause}, so it adds nothing.")
 
     @classmethod
-    def open(cls, source: Source, model: Model, options: ReadOptions, *, party: str) -> Self:
+    def open(
+        cls,
+        source: Source,
+        model: Model,
+        options: ReadOptions,
+        edits: Mapping[str, ColumnEdit] | None = None,
+        permit: Callable[[Collection[str]], None] = lambda columns: None,
+    ) -> Self:
+        """`permit` gets the columns before any is read: those named, then those that `.` adds."""
+
         def choose(header: list[str]) -> dict[str, bool]:
             formula = model_formula(model, header)
             uses = column_uses(formula, (formula.outcome, formula.offset, formula.weights))
+            permit([use.name for use in uses.values()])
             return {use.name: use.as_levels for use in uses.values()}
 
         named = model_formula(model)
+        permit(used := columns_of(named.factors).values())
         # A misspelt name among the declared levels would leave a code to pass for a number.
-        names = (*columns_of(named.factors).values(), *named.removed, *model.levels)
-        request = Request(names, choose, known_words(named))
-        return cls(read_table(source, options, request), model, options, party)
+        request = Request((*used, *named.removed, *model.levels), choose, known_words(named))
+        return cls(read_edited(source, options, request, edits or {}), model, options)
 
-    def schema(self) -> Schema:
-        return self._schema
+    @property
+    def rows_used(self) -> int:
+        return len(self.data.rows)
 
-    def moments(self, layout: Layout) -> Shares | None:
-        """This site's share of the next total for `with_moments`, or None if none is needed."""
-        if all(m.centre is not None and m.scale is not None for m in layout.moments):
-            return None
+    def without_rows(self) -> Self:
+        emptied = copy.copy(self)
+        emptied.data = copy.copy(self.data)
+        emptied.data.keep(np.zeros(self.rows_used, dtype=bool))
+        return emptied
+
+    def named_levels(self, least: int) -> dict[Factor, tuple[str, ...]]:
+        """The undeclared levels that have `least` rows. Their order says nothing of the rows."""
+        return {
+            factor: tuple(sorted((name for name in rows if rows[name] >= least), key=level_order))
+            for factor, rows in self.levels.items()
+        }
+
+    def schema(self, party: str, least: int = 1) -> Schema:
+        levels = {factor.key: names for factor, names in self.named_levels(least).items()}
+        limits.require_within(
+            sum(len(names) - 1 for names in levels.values()),
+            limits.MAX_COLUMNS,
+            "model columns",
+            "Use fewer categories or levels.",
+        )
+        return Schema(party, self._columns(party), levels)
+
+    def pooled_arguments(self, layout: Layout) -> list[tuple[Factor, Array]]:
+        """For each of the layout's moments, a factor that has it and the values that it centres."""
         pooled = {
-            node.key: (node.args[0], factor.label)
-            for factor in model_formula(self._model, layout.columns).factors
+            node.key: (factor, evaluate(self.data, node.args[0], factor.label))
+            for factor in self.formula_in(layout).factors
             for node in factor.node.walk()
             if node.op in POOLED
         }
         if pooled.keys() != {moment.key for moment in layout.moments}:
             raise misfit()
+        return [pooled[moment.key] for moment in layout.moments]
+
+    def moments(self, layout: Layout) -> Array | None:
+        """This site's share of the next total for `with_moments`, or None if none is needed."""
+        if all(m.centre is not None and m.scale is not None for m in layout.moments):
+            return None
         share = []
-        for moment in layout.moments:
-            node, label = pooled[moment.key]
-            values = evaluate(self._data, node, label)
+        for moment, (factor, values) in zip(
+            layout.moments, self.pooled_arguments(layout), strict=True
+        ):
             with np.errstate(all="ignore"):
-                if moment.centre is not None:
-                    values = np.square(values - moment.centre)
-                share.append(float(values.sum()))
+                summed = values if moment.centre is None else np.square(values - moment.centre)
+                share.append(float(summed.sum()))
             if not math.isfinite(share[-1]):
-                message = f"{label} overflows. Rescale its column."
-                raise InputError(message, public=message)
-        return {"rows": self.rows_used, "moments": np.array(share)}
+                raise InputError(f"{factor.label} overflows. Rescale its column.")
+        return np.array(share)
+
+    def formula_in(self, layout: Layout) -> Formula:
+        """The model with the columns that `.` stands for in their agreed order and spelling."""
+        if set(map(name_key, layout.columns)) != self.data.names.keys():
+            raise misfit()
+        same = layout.columns == self.columns_used
+        return self.formula if same else model_formula(self._model, layout.columns)
 
     def design(self, layout: Layout) -> Design:
-        if set(map(name_key, layout.columns)) != self._data.names.keys():
-            raise misfit()
-        formula = model_formula(self._model, layout.columns)
+        formula = self.formula_in(layout)
         offset, weights = self._values(formula.offset), self._values(formula.weights)
         return Design(
             names=layout.names,
-            matrix=build_matrix(self._data, formula, layout),
+            matrix=build_matrix(self.data, formula, layout),
             outcome=self._outcome(formula, layout),
             offset=np.zeros(self.rows_used) if offset is None else offset,
             weights=np.ones(self.rows_used) if weights is None else weights,
             intercept=0 if () in formula.terms else None,
-            left_out=self.rows_left_out,
         )
 
     def _values(self, factor: Factor | None) -> Array | None:
-        return None if factor is None else evaluate(self._data, factor.node, factor.label)
+        return None if factor is None else evaluate(self.data, factor.node, factor.label)
 
     def _outcome(self, formula: Formula, layout: Layout | None) -> Array:
         label, family = formula.outcome.label, FAMILIES[self._model.family]
-        values = evaluate(self._data, formula.outcome.node, label, layout.moments if layout else ())
+        values = evaluate(self.data, formula.outcome.node, label, layout.moments if layout else ())
         problem = f"the outcome {label} is outside the {self._model.family} family's range"
-        self._data.require(family.accepts(values), problem, family.outcome_advice, values)
+        self.data.require(family.accepts(values), problem, family.outcome_advice, values)
         return values
 
     def _comparison_notes(self, formula: Formula, where: str) -> list[str]:
@@ -133,8 +174,8 @@ class SiteData:
         nodes = (node for factor in formula.factors for node in factor.node.walk())
         for column, text in dict.fromkeys(node.args for node in nodes if node.compares_text):
             if declared := formula.declared.get(column.key):
-                level_codes(self._data, column_factor(column.text), declared)
-            levels = self._data.labels[name_key(column.text)].levels
+                level_codes(self.data, column_factor(column.text), declared)
+            levels = self.data.labels[name_key(column.text)].levels
             alike = [level for level in levels if level.casefold() == text.text.casefold()]
             if levels and alike != [text.text]:
                 other = next((level for level in alike if level != text.text), None)
@@ -143,50 +184,39 @@ class SiteData:
         return notes
 
     def _columns(self, party: str) -> tuple[SchemaColumn, ...]:
-        kinds = self._data.kinds
+        kinds = self.data.kinds
         return tuple(
             SchemaColumn(
                 name,
                 numeric_at=party if kinds.get(key) == "number" else None,
                 text_at=party if kinds.get(key) == "text" else None,
             )
-            for key, name in self._data.names.items()
+            for key, name in self.data.names.items()
         )
 
-    def _levels(self, formula: Formula, where: str) -> dict[str, tuple[str, ...]]:
-        """The levels to show to peers. Declared ones are only checked."""
-        data, found = self._data, {}
-        for factor in formula.predictors:
-            is_text = factor.form == "bare" and data.kinds.get(name_key(factor.label)) == "text"
-            if declared := formula.levels_of(factor):
-                level_codes(data, factor, declared)
-            elif is_text or factor.form == "category":
-                codes, names = factor_labels(data, factor)
-                levels = [names[code] for code in np.unique(codes)]
-                if is_text and len(levels) == len(codes) >= _IDENTIFIER_ROWS:
-                    raise InputError(
-                        f"{where}: the text in {factor.label!r} differs in every row, like an "
-                        "identifier, and as a category it would be shown to the other parties. "
-                        f"Leave it out with --features, or write C({factor.key}) if you mean it.",
-                        public=f"its column {factor.label!r} looks like an identifier",
-                    )
-                limits.require_within(
-                    len(levels),
-                    limits.MAX_LEVELS,
-                    f"levels of {factor.label}",
-                    f"Merge some in {where}, or leave it out.",
+    def _read_factor(self, factor: Factor) -> None:
+        data, declared = self.data, self.formula.levels_of(factor)
+        column = name_key(factor.node.text) if factor.node.op == "column" else ""
+        is_text = factor.form == "bare" and data.kinds.get(column) == "text"
+        if not (declared or is_text or factor.form == "category"):
+            if factor.form == "number" and not factor.node.is_pooled:
+                self._values(factor)
+            return
+        codes, names = factor_labels(data, factor)
+        if column in data.identifiers or identifies(codes):
+            if is_text:
+                raise InputError(
+                    f"{self.label}: most rows have a text of their own in {factor.label!r}, like "
+                    "an identifier, and as a category it would be shown to the other parties. "
+                    f"Leave it out, with `- {factor.key}` in a formula or with --features."
                 )
-                limits.require_within(
-                    max(map(len, levels), default=0),
-                    limits.MAX_NAME_CHARS,
-                    f"characters in a level of {factor.label}",
-                    f"Shorten it in {where}, or leave the column out.",
-                )
-                found[factor.key] = tuple(sorted(levels, key=level_order))
-        limits.require_within(
-            sum(len(levels) - 1 for levels in found.values()),
-            limits.MAX_COLUMNS,
-            "model columns",
-            "Use fewer categories or levels.",
-        )
-        return found
+            self.identifiers.append(factor)
+        if declared:
+            level_codes(data, factor, declared)
+            return
+        counts = np.bincount(codes).tolist()
+        rows = self.levels[factor] = {names[code]: n for code, n in enumerate(counts) if n}
+        advice = f"Merge or shorten the levels in {self.label}, or leave the column out."
+        limits.require_within(len(rows), limits.MAX_LEVELS, f"levels of {factor.label}", advice)
+        longest, what = max(map(len, rows), default=0), f"characters in a level of {factor.label}"
+        limits.require_within(longest, limits.MAX_NAME_CHARS, what, advice)

@@ -15,6 +15,7 @@ from hushsum_core.errors import InputError
 from hushsum_core.models.design.coding import Levels
 from hushsum_core.models.formula import Factor, Formula, Node, name_key
 
+_IDENTIFIER_ROWS = 20
 _CATEGORY_ADVICE = "If the column holds categories, use C(...) in a formula or declare its levels."
 _OUTCOME_ADVICE = "The outcome must be numeric: for two classes, write I({} == 'yes') ~ ..."
 
@@ -80,6 +81,12 @@ def known_words(formula: Formula) -> tuple[str, ...]:
     return (*texts, *(level for levels in listed for level in levels))
 
 
+def identifies(codes: NDArray[np.int32]) -> bool:
+    """Whether most rows have a level of their own, as with names. Few rows cannot tell."""
+    counts = np.bincount(codes[codes >= 0])
+    return bool(2 * (counts == 1).sum() > counts.sum() >= _IDENTIFIER_ROWS)
+
+
 class Variables:
     """The complete rows: `numbers` and `labels` by `name_key`. `rows` indexes the table's."""
 
@@ -100,6 +107,8 @@ class Variables:
                 self.wholly_missing.append(name)
             complete &= present
             del table.columns[name]
+        # Judged on all rows too, since the model chooses which of them are complete.
+        self.identifiers = {key for key, (codes, _) in self.labels.items() if identifies(codes)}
         self.keep(complete)
         for key, values in self.numbers.items():
             self.require(
@@ -126,10 +135,8 @@ class Variables:
         if mask.all():
             return
         self.rows = self.rows[mask]
-        for key, values in self.numbers.items():
-            self.numbers[key] = values[mask]
-        for key, (codes, levels) in self.labels.items():
-            self.labels[key] = Labels(codes[mask], levels)
+        self.numbers = {key: values[mask] for key, values in self.numbers.items()}
+        self.labels = {key: Labels(old.codes[mask], old.levels) for key, old in self.labels.items()}
 
     def at(self, row: int) -> str:
         return self._table.at(int(self.rows[row]))
@@ -137,15 +144,13 @@ class Variables:
     def require(
         self, valid: NDArray[np.bool_], problem: str, advice: str, values: Array | None = None
     ) -> None:
-        """Raise for the first invalid row. `problem` is told to peers, so it quotes no value."""
+        """Raise for the first invalid row."""
         if valid.all():
             return
         row, others = int(np.argmin(valid)), int((~valid).sum()) - 1
         value = "" if values is None else f" ({values[row]:.15g})"
         more = f", as in {others:,} more row(s)" if others else ""
-        raise InputError(
-            f"{self.at(row)}: {problem}{value}{more}. {advice}", public=f"in its data, {problem}"
-        )
+        raise InputError(f"{self.at(row)}: {problem}{value}{more}. {advice}")
 
     def fingerprint(self) -> bytes:
         """A digest of the values alone: the same for any spelling or column order of the file."""

@@ -73,7 +73,9 @@ def read_delimited(path: Path, options: ReadOptions, request: Request) -> Table:
             f"{label} is not UTF-8 and was read as {encoding}. If names or levels look wrong, "
             "give --encoding."
         )
-    return dataclasses.replace(table, delimiter=delimiter, marks=marks)
+    return dataclasses.replace(
+        table, delimiter=delimiter, marks=marks, header_in_doubt=header.in_doubt
+    )
 
 
 def _split(

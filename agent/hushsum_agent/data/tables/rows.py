@@ -35,6 +35,7 @@ class Header:
     problem: str | None = None
     span: int = 0
     usual: int = 0
+    in_doubt: bool = False
 
     def require_sound(self, label: str) -> None:
         if self.problem:
@@ -110,7 +111,8 @@ def _own_header(sample: list[Row], wanted: Sequence[str]) -> Header:
             f": line {above[0].line} looks like data, but the column names are on line {line}. "
             f"Give --skip-rows {line - 1} if that is right, or --columns if there is no header."
         )
-    return Header(names, best + 1, best, best_score[0], problem, len(cells))
+    in_doubt = any(extent(row.cells) >= max(len(names) - 1, 2) for row in sample[:best])
+    return Header(names, best + 1, best, best_score[0], problem, len(cells), in_doubt=in_doubt)
 
 
 def _given_header(sample: list[Row], given: list[str]) -> Header:

@@ -79,13 +79,15 @@ class Table:
     delimiter: str = ""
     # The decimal marks that the first rows prove, in any column.
     marks: frozenset[str] = frozenset()
+    # Whether a line above the header could be the header too. The request has then picked it.
+    header_in_doubt: bool = False
 
     def at(self, row: int) -> str:
         return f"{self.label}, {self.place(row)}"
 
 
 def unreadable(message: str) -> InputError:
-    return InputError(printable(message, 2000), public="its data file cannot be read as a table")
+    return InputError(printable(message, 2000))
 
 
 def shown(text: str) -> str:
@@ -129,6 +131,4 @@ def _no_column(label: str, name: str, named: list[str]) -> InputError:
             f"Its columns are: {listed or 'none'}. If that is not its header, give --skip-rows, "
             "--delimiter or --columns."
         )
-    return InputError(
-        f"{label} has no column {name!r}. {advice}", public=f"its data has no column {name!r}"
-    )
+    return InputError(f"{label} has no column {name!r}. {advice}")

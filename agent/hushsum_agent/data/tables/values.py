@@ -72,7 +72,6 @@ class ColumnReader:
                 first,
                 "looks like a date or a number with a unit, as does the whole column. Write plain "
                 "numbers, leave the column out, or make it a category with C(...).",
-                "holds dates or numbers with units",
             )
         return first is not None
 
@@ -133,7 +132,7 @@ class ColumnReader:
             if is_number(text):
                 source = f"--decimal is {mark!r}" if proof is None else f"it also has {proof!r}"
                 problem = f"has the decimal mark {other!r}, but {source}. Use one mark throughout."
-                raise self._fault(text, problem, "mixes decimal marks")
+                raise self._fault(text, problem)
             raise self._stray(text, advice)
 
         blanks = dict.fromkeys((marker.replace(mark, ".") for marker in self._missing), "nan")
@@ -180,7 +179,6 @@ class ColumnReader:
             text,
             "is ambiguous: its mark may be decimal or separate thousands. Name the decimal mark "
             "with --decimal . or --decimal ,",
-            "has an ambiguous decimal mark",
         )
 
     def _stray(self, text: str, advice: str) -> InputError:
@@ -188,13 +186,11 @@ class ColumnReader:
             text,
             f"is not a number. Correct it, or give --missing {shown(text)} if it marks a missing "
             f"value. {advice}",
-            "has text where a number is needed",
         )
 
-    def _fault(self, text: str, problem: str, public: str) -> InputError:
+    def _fault(self, text: str, problem: str) -> InputError:
         assert isinstance(self._cells, TextCells)
         row = next(row for row, cell in enumerate(self._cells) if tidy(cell) == text)
         return InputError(
-            f"{self._table.at(row)}: {shown(text)} in column {self._name!r} {problem}".rstrip(),
-            public=f"its column {self._name!r} {public}",
+            f"{self._table.at(row)}: {shown(text)} in column {self._name!r} {problem}".rstrip()
         )

@@ -58,7 +58,8 @@ def read_workbook(path: Path, options: ReadOptions, request: Request) -> Table:
                 f"{path} is not a readable xlsx workbook ({error}). If it is another kind of "
                 "archive, unpack it; else save it again as xlsx or CSV."
             ) from None
-    return dataclasses.replace(table, marks=proven_marks(sample[header.start :]))
+    marks = proven_marks(sample[header.start :])
+    return dataclasses.replace(table, marks=marks, header_in_doubt=header.in_doubt)
 
 
 def _values(sheet: Any, *, values_only: bool = True) -> Iterator[tuple[int, tuple[Any, ...]]]:

@@ -6,6 +6,7 @@ from typing import Literal
 
 import msgspec
 
+from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError, printable
 from hushsum_core.limits import MAX_LEVELS, require_within
 from hushsum_core.models.design.coding import column_name, matrix_columns
@@ -14,7 +15,6 @@ from hushsum_core.models.formula.expressions import POOLED
 from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.formula.tokens import level_order
 from hushsum_core.models.model import Model
-from hushsum_core.network.totals import Totals
 
 
 class SchemaColumn(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -33,12 +33,14 @@ class Schema(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """The model's columns at one site, or at several of which `party` is the first.
 
     `levels` holds, by factor key, the undeclared levels that occur in complete rows. They are
-    sorted, so that their order says nothing about the rows.
+    sorted, so that their order says nothing about the rows. `min_count` is the largest of the
+    sites' own.
     """
 
     party: str
     columns: tuple[SchemaColumn, ...]
     levels: dict[str, tuple[str, ...]]
+    min_count: int = 1
 
 
 def merge_schemas(a: Schema, b: Schema) -> Schema:
@@ -61,7 +63,7 @@ def merge_schemas(a: Schema, b: Schema) -> Schema:
         united = sorted({*a.levels.get(key, ()), *b.levels.get(key, ())}, key=level_order)
         # One past the limit is enough for `settle` to refuse, and keeps the message bounded.
         levels[key] = tuple(united[: MAX_LEVELS + 1])
-    return Schema(a.party, tuple(columns), levels)
+    return Schema(a.party, tuple(columns), levels, max(a.min_count, b.min_count))
 
 
 class Moment(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -150,30 +152,21 @@ def _observed_levels(factor: Factor, schema: Schema) -> tuple[str, ...]:
     require_within(
         len(levels), MAX_LEVELS, f"levels of {factor.label}", "Merge some, or leave it out."
     )
-    if not levels:
-        raise _no_rows()
-    if len(levels) == 1:
+    if len(levels) < 2:
         raise _disagreement(
-            f"{factor.label} is constant: it has one level in the complete rows of all sites. "
-            "Leave it out of the model."
+            f"{factor.label} is constant in the complete rows of all sites, or its levels are too "
+            "rare for them to name. Leave it out of the model, merge its levels or declare them."
         )
     return levels
 
 
-def _no_rows() -> InputError:
-    return _disagreement("No site has a complete row. Leave out the columns that are most missing.")
-
-
-def with_moments(layout: Layout, sums: Totals) -> Layout:
+def with_moments(layout: Layout, count: Array, sums: Array) -> Layout:
     """Store the totals of the sites' `moments`, which have one entry for each transform.
 
     The entries are sums in the first pass, and sums of squares about the pooled mean in the second.
     """
-    rows = float(sums["rows"])
-    if rows < 1:
-        raise _no_rows()
-    moments = []
-    for moment, value in zip(layout.moments, sums["moments"].tolist(), strict=True):
+    rows, moments = float(count), []
+    for moment, value in zip(layout.moments, sums.tolist(), strict=True):
         if moment.centre is None:
             moment = msgspec.structs.replace(moment, centre=value / rows)
         elif moment.scale is None:

@@ -21,7 +21,6 @@ class Design:
     offset: Array
     weights: Array
     intercept: int | None
-    left_out: int
 
 
 def _blocks(matrix: Array) -> list[slice]:

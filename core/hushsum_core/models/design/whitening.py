@@ -17,6 +17,7 @@ from hushsum_core.network.totals import Symmetric, decide, require_shape, total
 _NOISE = 1e-14
 _WELL_CONDITIONED = 1e-8
 _COLLINEAR_CONDITION = 1e12
+_ROUNDING = 1e-15
 _MOST_PASSES = 4
 
 
@@ -48,9 +49,22 @@ def whiten(net: Network, design: Design, gram: Array, l2: float) -> Steps[Basis]
     A Gram matrix squares the condition number, so one total resolves only seven digits of it.
     The parties then total the Gram matrix of the whitened columns, and whiten again.
     """
+    penalised = np.sqrt(l2) * (np.arange(len(design.names)) != design.intercept)
+    return (yield from _whiten(net, design, gram, penalised, _COLLINEAR_CONDITION))
+
+
+def whiten_despite_collinearity(net: Network, design: Design, gram: Array) -> Steps[Basis]:
+    """The same with no l2, but a trace of a penalty that silences what is only rounding."""
+    lengths = np.sqrt(np.diag(gram)) if net.leads else np.ones(len(design.names))
+    trace = _ROUNDING * np.where(lengths > 0, lengths, 1)
+    return (yield from _whiten(net, design, gram, trace, np.inf))
+
+
+def _whiten(
+    net: Network, design: Design, gram: Array, penalised: Array, worst_condition: float
+) -> Steps[Basis]:
     size = len(design.names)
-    penalised = np.sqrt(l2) * (np.arange(size) != design.intercept)
-    refiner = _Refiner(design, penalised)
+    refiner = _Refiner(design, penalised, worst_condition)
     rule = partial(refiner.first_pass, gram)
     while True:
         found = yield from decide(net, _Pass, rule)
@@ -68,7 +82,8 @@ def whiten(net: Network, design: Design, gram: Array, l2: float) -> Steps[Basis]
 class _Refiner:
     """The leader's computation of the transform, pass by pass."""
 
-    def __init__(self, design: Design, penalised: Array) -> None:
+    def __init__(self, design: Design, penalised: Array, worst_condition: float) -> None:
+        self._worst_condition = worst_condition
         self._names, self._intercept, self._penalised = design.names, design.intercept, penalised
         self._transform, self._passes = np.eye(len(penalised)), 0
 
@@ -99,7 +114,7 @@ class _Refiner:
     def _refuse_collinear(self, *, force: bool) -> None:
         """T stretches most along the combinations of columns that are nearest to zero."""
         directions, stretch, _ = np.linalg.svd(self._transform)
-        null = directions[:, stretch >= (stretch[0] if force else _COLLINEAR_CONDITION)]
+        null = directions[:, stretch >= (stretch[0] if force else self._worst_condition)]
         if not null.size:
             return
         involved = np.linalg.norm(null, axis=1) > 1e-6

@@ -1,4 +1,4 @@
-"""A whole generalised linear model at one party: count, whiten, minimise, estimate the errors."""
+"""A whole generalised linear model at one party: start, minimise, then estimate the errors."""
 
 import dataclasses
 import math
@@ -9,11 +9,11 @@ import msgspec
 import numpy as np
 
 from hushsum_core.arrays import Array
-from hushsum_core.errors import ConvergenceError, InputError
+from hushsum_core.errors import ConvergenceError
 from hushsum_core.methods import minimise
 from hushsum_core.methods.party import Party
-from hushsum_core.models.design.matrix import Design, weighted_gram
-from hushsum_core.models.design.whitening import Basis, whiten
+from hushsum_core.models.design.matrix import Design
+from hushsum_core.models.design.whitening import Basis
 from hushsum_core.models.family import Family
 from hushsum_core.models.glm.deviance import Deviance
 from hushsum_core.models.results import Estimates, Fit
@@ -22,7 +22,7 @@ from hushsum_core.network.totals import Shares, Symmetric, Totals, decide, requi
 
 
 class Start(msgspec.Struct):
-    """Where a fit starts: X'W eta for a first guess eta, and the unit to measure outcomes in."""
+    """Where a fit starts: X'W eta for a first guess eta, and an identity link's unit of outcome."""
 
     moments: Array
     unit: float = 1.0
@@ -50,10 +50,6 @@ class Glm(Family):
         return self.mean(eta) - y
 
     @abstractmethod
-    def start_shares(self, design: Design) -> Shares:
-        """This party's shares of the totals that `start` needs."""
-
-    @abstractmethod
     def start(self, sums: Totals, size: int) -> Start: ...
 
     @abstractmethod
@@ -67,18 +63,13 @@ class Glm(Family):
     def log_likelihood(self, deviance: float, n_rows: int) -> float:
         """Without that constant."""
 
-    def fit(self, party: Party, design: Design, l2: float) -> Steps[Fit]:
-        net, size, rows = party.net, len(design.names), len(design.outcome)
-        if self.quadratic:
-            shifted = design.outcome - design.offset
-            design = dataclasses.replace(design, outcome=shifted, offset=np.zeros(rows))
-        shares = {"rows": rows, "rows_left_out": design.left_out, "parties_with_rows": rows > 0}
-        gram = Symmetric(weighted_gram(design.matrix, design.weights))
-        first = yield from total(net, {**shares, **self.start_shares(design), "gram": gram})
-        start = yield from decide(net, Start, partial(self._checked_start, first, size, l2))
+    def fit(self, party: Party, design: Design, basis: Basis, sums: Totals) -> Steps[Fit]:
+        net, size = party.net, len(design.names)
+        start = yield from decide(net, Start, partial(self.start, sums, size))
         require_shape(net, start.moments, (size,))
-        basis = yield from whiten(net, design, first["gram"], l2)
-        design = dataclasses.replace(design, outcome=design.outcome / start.unit)
+        if self.quadratic:
+            outcome = (design.outcome - design.offset) / start.unit
+            design = dataclasses.replace(design, outcome=outcome, offset=0 * design.offset)
         theta = (start.moments * basis.scales) @ basis.transform
         objective = Deviance(design, self, basis, net.size, theta)
         solution = yield from minimise(party, objective)
@@ -87,23 +78,9 @@ class Glm(Family):
             "likelihood_constant": self.likelihood_constant(design.outcome, design.weights),
             "information": Symmetric(objective.information(solution.point)),
         }
-        sums = first | (yield from total(net, last, strict=False))
+        sums = sums | (yield from total(net, last, strict=False))
         rule = partial(self._estimate, design.names, start.unit, basis, solution.point, sums)
         return Fit(solution, (yield from decide(net, Estimates, rule)))
-
-    def _checked_start(self, sums: Totals, size: int, l2: float) -> Start:
-        n_rows = int(sums["rows"])
-        if n_rows == 0:
-            raise InputError(
-                f"No party has a complete row: all {int(sums['rows_left_out']):,} have a missing "
-                "value. Leave the sparse columns out of the model."
-            )
-        if n_rows < size and not l2:
-            raise InputError(
-                f"The model has {size:,} columns but only {n_rows:,} pooled complete rows, so the "
-                "columns are collinear. Use fewer, or add an l2 penalty."
-            )
-        return self.start(sums, size)
 
     def _estimate(
         self, names: tuple[str, ...], unit: float, basis: Basis, theta: Array, sums: Totals

@@ -29,7 +29,7 @@ class Gaussian(Glm):
         return np.square(eta - y) / 2
 
     def start_shares(self, design: Design) -> Shares:
-        return {"outcome_squares": design.weights @ np.square(design.outcome)}
+        return {"outcome_squares": design.weights @ np.square(design.outcome - design.offset)}
 
     def start(self, sums: Totals, size: int) -> Start:
         """The unit is a power of two that brings the outcome's length near 1."""

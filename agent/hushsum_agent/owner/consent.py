@@ -1,0 +1,61 @@
+"""What an owner is shown before any data moves: all that they agree to by taking part."""
+
+from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.owner.policy import MIN_COUNT, Policy, policy_in, risky_settings
+from hushsum_agent.owner.terms import all_terms
+from hushsum_core.errors import printable
+from hushsum_core.methods import METHODS
+from hushsum_core.study import Study, changed_fields
+
+_FEW_ROWS_PER_COLUMN = 10
+
+
+def describe_run(study: Study, party: int, policy: Policy, site: SiteData | None) -> list[str]:
+    """One line for each subject. `site` is None for an objective of the owner's own."""
+    method, count = METHODS[study.run.method], policy_in(study, policy).min_count
+    leaks = (site is None and method.leaks_of_own_objective) or method.leaks
+    risks = [f"`{name}` {risk}" for name, risk in risky_settings(study.run).items()]
+    model = (f"{key} = {value}" for key, value in changed_fields(study.model).items())
+    lines = [
+        f"fingerprint: {study.fingerprint} (the same at every party; in full {study.digest.hex()})",
+        f"model: {'; '.join(model)}",
+        f"other parties: {', '.join(name for name in study.names if name != study.names[party])}",
+        f"method: {study.run.method}. {leaks}",
+        f"risky settings: {'; '.join(risks) or 'none'}",
+    ]
+    lines += (
+        ["guards: none can see inside your own objective"] if site is None else _data(site, count)
+    )
+    # A line break in the study's text must not pass for a line of this list.
+    return [printable(line, len(line)) for line in lines]
+
+
+def _data(site: SiteData, count: int | None) -> list[str]:
+    named = site.named_levels(count or 1)
+    sent = [f"{factor.label}: {', '.join(names)}" for factor, names in named.items() if names]
+    return [
+        f"columns read: {', '.join(site.columns_used)}",
+        f"rows: {site.rows_used:,} rows to use, {site.rows_left_out:,} left out",
+        f"level names sent: {'; '.join(sent) or 'none'}",
+        f"guards: they refuse, with --min-count {count}"
+        if count
+        else f"guards: they only warn. To make them refuse, give --min-count {MIN_COUNT}",
+    ]
+
+
+def cautions(site: SiteData | None) -> list[str]:
+    """What no guard can rule out, so that the owner must judge it."""
+    if site is None:
+        return []
+    found = []
+    if crafted := [term.label for term in all_terms(site.formula) if not term.plain]:
+        found.append(
+            f"The model is not plain, because of {', '.join(crafted)}. Such a term can single a "
+            "person out and still pass the guards. Take part only if you see why it is there."
+        )
+    if 0 < site.rows_used < _FEW_ROWS_PER_COLUMN * len(site.columns_used):
+        found.append(
+            "With so few rows for each column, other parties may be able to reconstruct them. "
+            "Prefer the sealed method, and see docs/security.md."
+        )
+    return found
