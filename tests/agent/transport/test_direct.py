@@ -1,0 +1,88 @@
+"""Who can send to an agent's port, and how much."""
+
+import asyncio
+import contextlib
+from unittest.mock import Mock
+
+import pytest
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from hushsum_agent.transport.direct import Connection, DirectTransport
+from hushsum_agent.transport.sockets import listen_address
+from hushsum_core.protocol.envelope import largest_message
+from hushsum_core.protocol.timeouts import Timeouts
+from hushsum_core.study.members import Address, Member
+from hushsum_keydist.records import OVERHEAD
+from support.commands import PATIENCE
+
+LARGEST = largest_message(2) + OVERHEAD
+
+
+@pytest.fixture
+def transport():
+    with contextlib.closing(DirectTransport(Address("127.0.0.1", 0), 2)) as opened:
+        yield opened
+        opened.stop_accepting()
+
+
+@contextlib.contextmanager
+def calling(transport):
+    """A DEALER socket that shows a ticket, and a function that waits for its next event."""
+    with zmq.Context() as context, context.socket(zmq.DEALER) as dealer:
+        dealer.linger, dealer.reconnect_ivl = 0, -1
+        dealer.plain_username, dealer.plain_password = b"hushsum", b"ticket"
+        watched = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+        with dealer.get_monitor_socket(watched) as events:
+            events.rcvtimeo = 1000 * PATIENCE
+            dealer.connect(f"tcp://{transport.address}")
+            try:
+                yield dealer, lambda: recv_monitor_message(events)["event"]
+            finally:
+                dealer.disable_monitor()
+
+
+@contextlib.asynccontextmanager
+async def admitted(transport):
+    with transport.authenticating(b"ticket".__eq__), calling(transport) as (dealer, next_event):
+        assert await asyncio.to_thread(next_event) == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        yield dealer, next_event
+
+
+async def test_a_caller_with_the_wrong_ticket_is_not_admitted(transport):
+    with transport.authenticating(b"another".__eq__), calling(transport) as (_, next_event):
+        assert await asyncio.to_thread(next_event) == zmq.EVENT_DISCONNECTED
+
+
+async def test_a_frame_over_the_largest_record_ends_the_connection(transport):
+    async with admitted(transport) as (dealer, next_event):
+        dealer.send(bytes(LARGEST))
+        assert transport.router.poll(1000 * PATIENCE)
+        assert len(transport.router.recv_multipart()[1]) == LARGEST
+        dealer.send(bytes(LARGEST + 1))
+        assert next_event() == zmq.EVENT_DISCONNECTED
+
+
+async def test_extra_frames_are_counted_and_never_taken_for_a_route(transport):
+    links = Mock(refused=0, **{"receive.return_value": False})
+    async with admitted(transport) as (dealer, _):
+        dealer.send_multipart([b"record", b"extra", b"extra"])
+        assert transport.router.poll(1000 * PATIENCE)
+        transport.receive(links)
+    assert (links.refused, transport.router.rcvmore) == (2, False)
+
+
+def test_queues_handshakes_and_acknowledgements_are_bounded(transport):
+    """To ZeroMQ, zero or less means no bound."""
+    assert 0 < transport.router.rcvhwm * LARGEST <= 2**28
+    assert transport.router.handshake_ivl > 0
+    peer = Member("north", b"", transport.address)
+    with Connection(transport.context, peer, b"ticket", Timeouts(10, 3)).socket as dealer:
+        assert 0 < dealer.maxmsgsize <= 1024
+
+
+@pytest.mark.parametrize(
+    ("host", "bound"), [("localhost", "127.0.0.1"), ("127.0.0.9", "127.0.0.9"), ("::1", "::1")]
+)
+def test_a_study_on_loopback_listens_on_loopback_only(host, bound):
+    assert listen_address(Address(host, 7401), None) == (bound, 7401)
