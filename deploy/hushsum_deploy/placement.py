@@ -161,7 +161,7 @@ def _fill(option: str, pattern: str, name: str) -> str:
     if not pattern:
         raise InputError(f"{option} is empty for {name}. Give a value, or leave it out.")
     # Whoever wrote the study must not get to choose which folder is read.
-    if "{name}" in pattern and ("/" in name or name in (".", "..", "~")):
+    if "{name}" in pattern and ("/" in name or name in (".", "..") or name.startswith("~")):
         raise InputError(
             f"The name {name!r} would lead to another folder. Give {option} as NAME=VALUE for it."
         )

@@ -1,5 +1,6 @@
 """Whoever wrote the study gets to choose no folder, command or privilege."""
 
+import json
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from hushsum_deploy.render.slurm import render_slurm
 from hushsum_deploy.render.systemd import render_systemd
 from hushsum_deploy.ssh.connection import Connection
 from hushsum_deploy.ssh.launcher import _order
+from support.commands import hushsum
 from support.keyed import roster
 
 FOLDER = Path("/srv/two words")
@@ -29,7 +31,7 @@ def planned(name="north", **choices):
     return study, plan_placements(study, Choices(**choices))
 
 
-@pytest.mark.parametrize("name", [".", "..", "~"])
+@pytest.mark.parametrize("name", [".", "..", "~", "~nobody"])
 def test_a_name_cannot_stand_for_another_folder(name):
     with pytest.raises(InputError, match="another folder"):
         planned(name, data=["{name}/table.csv"])
@@ -129,3 +131,12 @@ def test_a_unit_gains_no_privileges_and_keeps_its_results_to_itself():
 def test_a_program_with_a_quote_in_its_path_is_refused():
     with pytest.raises(InputError, match="no quotes in it"):
         unit(command='/bin/a"b')
+
+
+@pytest.mark.parametrize(("folder", "name"), [("run", "../../outside"), ("../outside", "a")])
+def test_the_far_end_writes_only_below_its_own_folder(folder, name, tmp_path):
+    (home := tmp_path / "home").mkdir()
+    order = json.dumps({"version": 1, "folder": folder, "files": {name: ""}}) + "\n"
+    done = hushsum("deploy", "remote", cwd=home, stdin=None, input=order)
+    assert done.returncode == 2 and "leads out of" in done.stderr
+    assert not (tmp_path / "outside").exists()

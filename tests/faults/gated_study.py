@@ -1,6 +1,7 @@
 """A study of real processes that stands still in mid-run until the test lets it go."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -10,7 +11,9 @@ from faults.gated import MIDWAY, STEP, optimum
 from support.commands import ENVIRONMENT, wait_until
 from support.studies import NAMES, HandStudy
 
-WITH_TESTS = ENVIRONMENT | {"PYTHONPATH": str(Path(__file__).parents[1])}
+WITH_TESTS = ENVIRONMENT | {
+    "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
+}
 
 
 class GatedStudy(HandStudy):

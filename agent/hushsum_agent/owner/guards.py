@@ -5,7 +5,7 @@ in which the objector's other shares are noise. So that total opens nothing, and
 whose objection it was.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 import msgspec
@@ -30,7 +30,7 @@ _GUARDS = {
     "parties": "too few parties have rows for this model. Drop the columns that some of them lack",
     "rows": "some parties have too few complete rows to hide. Drop the columns that they lack",
     "columns": "the model has too many columns for its pooled rows. Drop terms or merge levels",
-    "levels": "{} has a level that is too rare to be named. Declare its levels, or recode that one",
+    "levels": "{} has a level so rare that its name is revealing. Declare its levels, or recode it",
     "counts": "{} sets too few rows apart from the others. Merge levels or drop the term",
     "leverage": "{} gives one row a large part in its own fit. Transform or drop the term",
 }
@@ -56,21 +56,16 @@ class Guards:
     def __init__(self, policy: Policy, site: SiteData, warn: Callable[[str], None]) -> None:
         self._policy, self._site, self._warn = policy, site, warn
         self.min_count, self._enforced = policy.min_count or MIN_COUNT, policy.min_count is not None
-        # The fewest rows with which a level's name leaves this site.
-        self.least_named = self.min_count if self._enforced else 1
         self.warnings: list[str] = []
         self._objection: tuple[str, Term, str] | None = None
         self._terms = [_WHOLE_MODEL, *all_terms(site.formula)]
 
     def _object(self, guard: str, term: Term = _WHOLE_MODEL, detail: str = "") -> None:
         """`detail` is for the owner alone, and only in a refusal."""
+        warning = f"A guard finds that {_GUARDS[guard].format(term.label)}. {HOW_TO_ENFORCE}"
         if self._enforced:
             self._objection = self._objection or (guard, term, detail)
-        else:
-            self._note(f"A guard finds that {_GUARDS[guard].format(term.label)}. {HOW_TO_ENFORCE}")
-
-    def _note(self, warning: str) -> None:
-        if warning not in self.warnings and len(self.warnings) < _MOST_WARNINGS:
+        elif warning not in self.warnings and len(self.warnings) < _MOST_WARNINGS:
             self.warnings.append(warning)
             self._warn(warning)
 
@@ -97,14 +92,17 @@ class Guards:
             self._object("header", detail=f"Say where it is in {site.label}, with --skip-rows.")
         for factor in site.identifiers if self.min_count > 1 else ():
             self._object("identifier", term_of([factor], site.formula), self._or_lower())
-        for factor, rows in () if self._enforced else site.levels.items():
-            if min(rows.values(), default=self.min_count) < self.min_count:
-                self._note(
-                    f"The name of a level of {factor.label} that few rows have is sent to other "
-                    f"parties. Declare the levels, or give an agent --min-count {MIN_COUNT}."
-                )
         if self._objection is not None:
             raise self._refusal(*self._objection[:2])
+
+    def rare_levels_to_send(self, named: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, ...]]:
+        """The levels that no site has named, by factor key. Only guards that warn let them go."""
+        rare = {}
+        for factor, levels in () if self._enforced else self._site.named_levels(1).items():
+            if unnamed := set(levels).difference(named.get(factor.key, ())):
+                self._object("levels", term_of([factor], self._site.formula))
+                rare[factor.key] = tuple(level for level in levels if level in unnamed)
+        return rare
 
     def check_levels(self, layout: Layout) -> bool:
         """Whether each level that was too rare to be sent has been named by another site."""

@@ -3,6 +3,7 @@
 import logging
 from functools import partial
 
+import msgspec
 from msgspec.structs import replace
 
 from hushsum_agent.data.design.site import SiteData
@@ -25,6 +26,11 @@ from hushsum_core.network.totals import Symmetric, Totals, decide, gather
 _log = logging.getLogger("hushsum")
 
 
+class _Named(msgspec.Struct):
+    levels: dict[str, tuple[str, ...]]
+    min_count: int
+
+
 class Regression:
     """One site's part in a regression. Making it applies the guards that need no other site."""
 
@@ -34,7 +40,7 @@ class Regression:
         self._site, self._model, self._policy, self._quiet = site, model, policy, quiet
         self._warned: set[str] = set()
         guards = self._guards()
-        self._schema = replace(site.schema(name, guards.least_named), min_count=guards.min_count)
+        self._schema = replace(site.schema(name, guards.min_count), min_count=guards.min_count)
 
     def _guards(self) -> Guards:
         guards = Guards(self._policy, self._site, self._warn)
@@ -46,13 +52,20 @@ class Regression:
             self._warned.add(warning)
             _log.warning("%s", warning)
 
+    def _agree_on_layout(self, net: Network, guards: Guards) -> Steps[tuple[Layout, int]]:
+        """The layout, and the largest `min_count`. Common levels go first, so that a rare one
+        is sent only if no other site has named it."""
+        schema = yield from gather(net, self._schema, merge_schemas)
+        named = yield from decide(net, _Named, lambda: _Named(schema.levels, schema.min_count))
+        if named.levels:
+            own = replace(self._schema, levels=guards.rare_levels_to_send(named.levels))
+            schema = merge_schemas(schema, (yield from gather(net, own, merge_schemas)))
+        layout = yield from decide(net, Layout, partial(settle, self._model, schema))
+        return layout, max(guards.min_count, min(named.min_count, MAX_MIN_COUNT))
+
     def run(self, party: Party) -> Steps[Fit]:
         net, model, guards = party.net, self._model, self._guards()
-        schema = yield from gather(net, self._schema, merge_schemas)
-        layout, cap = yield from decide(
-            net, tuple[Layout, int], lambda: (settle(model, schema), schema.min_count)
-        )
-        cap = max(guards.min_count, min(cap, MAX_MIN_COUNT))
+        layout, cap = yield from self._agree_on_layout(net, guards)
         # An objector still needs shares of the right shapes, though it sends noise for them.
         site = self._site if guards.check_levels(layout) else self._site.without_rows()
         if layout.moments:

@@ -67,7 +67,7 @@ class DirectTransport:
     def _open_router(self, largest: int) -> Socket:
         router = self.context.socket(zmq.ROUTER)
         router.plain_server, router.zap_domain = True, b"links"
-        # Without this, everyone would be admitted once the authenticator has closed.
+        # ZeroMQ does not otherwise promise to refuse callers once the authenticator has closed.
         router.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
         router.maxmsgsize = largest
         router.rcvhwm = max(8, min(2 * LINK_WINDOW_MESSAGES, _QUEUE_BYTES // largest))

@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import time
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import msgspec
 
@@ -53,6 +53,9 @@ def _read_order() -> protocol.Order:
         raise InputError("No order came. This command is for `hushsum deploy ssh`.") from None
     if order.version != protocol.VERSION:
         raise InputError("The launcher is another version of Hushsum. Install the same on both.")
+    paths = [PurePosixPath(order.folder, name) for name in ("", *order.files)]
+    if any(path.is_absolute() or ".." in path.parts for path in paths):
+        raise InputError("The order leads out of the home folder. Use an unmodified launcher.")
     return order
 
 

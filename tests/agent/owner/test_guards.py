@@ -181,13 +181,14 @@ def test_collinear_columns_under_a_penalty_raise_no_alarm():
 
 def test_a_rare_levels_name_stays_at_its_site():
     run = Run(sites(0, 2, 0), "y ~ g")
-    assert "g has a level that is too rare" in run.refusal() and "have rare," in str(run.ends[1])
+    assert "g has a level so rare" in run.refusal() and "have rare," in str(run.ends[1])
     assert not any(b"rare" in message for _, message in run.messages)
     assert run.totals[1] == ["objections"]
 
 
-def test_a_rare_level_that_another_site_names_needs_no_sending():
-    run = Run(tables := sites(5, 1, 5), "y ~ g")
+@pytest.mark.parametrize("policy", [GUARDED, Policy()])
+def test_a_rare_level_that_another_site_names_needs_no_sending(policy):
+    run = Run(tables := sites(5, 1, 5), "y ~ g", policy)
     run.assert_pooled(tables, "y ~ g")
     gathered = [(edge, envelope.split(message)) for edge, message in run.messages]
     senders = {
@@ -241,7 +242,7 @@ def test_guards_that_only_warn_do_so_before_statistics_move(caplog):
     run.assert_pooled(tables, "y ~ g")
     assert [bool(end.warnings) for end in run.ends] == [False, True, False]
     assert tuple(caplog.messages) == run.ends[1].warnings
-    assert all("--min-count 3" in text and "rare" not in text for text in caplog.messages)
+    assert all("--min-count 3" in text and "[T." not in text for text in caplog.messages)
 
 
 @pytest.mark.parametrize("policy", [Policy(allow_columns=["y", "a"]), Policy(allow_columns=["y"])])
@@ -300,4 +301,4 @@ def test_ordinary_models_pass_with_the_same_numbers(files, formula, family):
         for policy in (Policy(min_count=3, min_parties=2), Policy(min_parties=2))
     )
     assert on[0].estimates == off[0].estimates
-    assert not any("guard" in warning for end in off for warning in end.warnings)
+    assert not any(end.warnings for end in off)

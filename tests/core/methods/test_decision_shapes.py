@@ -34,7 +34,7 @@ def with_a_longer(field, method):
 
     def tampered(receivers, kind, payload):
         decision = msgpack.unpackb(payload)
-        if kind == DECISION and not changed and decision.get(field):
+        if kind == DECISION and not changed and isinstance(decision, dict) and decision.get(field):
             changed.append(field)
             payload = msgpack.packb(decision | {field: [[7], np.ones(7).tobytes()]})
         return send(receivers, kind, payload)
@@ -46,7 +46,7 @@ def with_a_longer(field, method):
 @pytest.mark.parametrize(
     ("field", "method"),
     [
-        *((field, "sealed") for field in ("moments", "scales", "transform", "point")),
+        *((field, "sealed") for field in ("covered", "moments", "scales", "transform", "point")),
         *((field, "tracking") for field in ("whitener", "gradient", "answer")),
     ],
 )
