@@ -22,7 +22,7 @@ class AttemptState:
         self._send = send
         self._told: dict[int, list[control.ToAgent]] = {party: [] for party in self.members}
         self._proofs: dict[int, bytes] = {}
-        self._granted = False
+        self._grants: dict[int, tuple[bytes, ...]] = {}
 
     @property
     def running(self) -> bool:
@@ -40,10 +40,10 @@ class AttemptState:
     def receive(self, party: int, message: control.ToCoordinator) -> None:
         """Every message may come twice."""
         match message:
-            case control.Grants(sealed) if party == self.members[0] and not self._granted:
-                self._granted = True
-                for other, grant in zip(self.members[1:], sealed, strict=False):
-                    self._tell(other, control.Grant(grant))
+            case control.Grants(sealed) if party not in self._grants:
+                self._grants[party] = sealed
+                if len(self._grants) == len(self.members):
+                    self._pass_on_grants()
             case control.Confirm(proof) if party not in self._proofs:
                 self._proofs[party] = proof
                 if self.running:
@@ -52,6 +52,12 @@ class AttemptState:
                 self._send(party, self._window(party, traffic, index))
             case control.Done(exit_code):
                 self.exit_codes[party] = exit_code
+
+    def _pass_on_grants(self) -> None:
+        """A grant that is missing goes as an empty one, for which its receiver names the sender."""
+        unsent = [iter(self._grants[party]) for party in self.members]
+        for place, party in enumerate(self.members):
+            self._tell(party, control.Granted(tuple(next(each, b"") for each in unsent[:place])))
 
     def _start(self) -> None:
         confirmed = control.Confirmed(tuple(self._proofs[party] for party in self.members))

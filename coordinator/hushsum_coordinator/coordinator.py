@@ -39,7 +39,7 @@ class Coordinator:
         ]
         self.attempt: AttemptState | None = None
         self.ending: control.End | None = None
-        self.over = False
+        self.over, self.hold_up = False, ""
         self.attempts = self.refused = 0
         self._planner = planner or study.run.schedule
         self._seed = secrets.randbits(63) if study.run.seed is None else study.run.seed
@@ -98,6 +98,7 @@ class Coordinator:
                 now,
             )
         state.connection, state.process, state.offered, state.note = connection, process, False, ""
+        state.declined = False
         state.absence.reset(now)
         connection.send(self._membership())
         if self.ending is not None:
@@ -127,10 +128,10 @@ class Coordinator:
             return
         state.absence.reset(now)
         if isinstance(message, control.Heartbeat):
-            if message.computing or message.steps != state.heartbeat.steps:
-                self._stall.progress(now)
+            if (moved := message.steps != state.heartbeat.steps) or message.computing:
+                self._stall.progress(now, message=moved)
             state.take_heartbeat(message)
-            connection.send(self._membership())
+            connection.send(self._membership(message.unanswered))
         elif isinstance(message, control.Offer):
             self._take_offer(party, message, now)
         elif isinstance(message, control.Failed):
@@ -138,7 +139,7 @@ class Coordinator:
             _log.warning("%s stopped: %s", state.name, printable(message.reason))
             if self.attempt is None and message.recoverable:
                 connection.send(control.End(PartyError.exit_code))
-                state.connection, state.offered = None, False
+                state.connection, state.offered, state.declined = None, False, True
             else:
                 self.fail(f"{state.name} stopped the run: {printable(message.reason)}", now)
         elif self.attempt is not None and state.offered:
@@ -189,6 +190,9 @@ class Coordinator:
 
     def tick(self, now: float) -> None:
         """Call a few times a second."""
+        members = self.attempt.members if self.attempt and not self.ending else ()
+        heartbeats = {party: self.parties[party].heartbeat for party in members}
+        self.hold_up = self._stall.hold_up(heartbeats, now)
         if self.ending is not None:
             self.over = self.over or self._linger.expired(now)
             return
@@ -196,17 +200,17 @@ class Coordinator:
         if absent:
             self._give_up_on(absent, now)
         elif self.attempt is not None and self._stall.expired(now) and not self.missing:
-            heartbeats = {party: self.parties[party].heartbeat for party in self.attempt.members}
             self.fail(self._stall.explain(heartbeats), now)
 
     def _give_up_on(self, absent: list[PartyState], now: float) -> None:
-        reason = (
-            f"{', '.join(state.described for state in absent)} stayed away for more than "
-            f"{self._timeouts.timeout:g} s."
-        )
+        names, seconds = ", ".join(state.described for state in absent), self._timeouts.timeout
+        reason = f"{names} stayed away for more than {seconds:g} s."
+        advice = "Start everyone again when it is back; the run goes on from its checkpoints."
+        if all(state.declined for state in absent):
+            reason = f"{names} would not take part, and that has not changed in {seconds:g} s."
+            advice = "Revise the study or ask that party's owner, then start everyone again."
         remaining = len(self.present) - len(absent)
         if not self.study.run.drop_absent or remaining < 2:
-            advice = "Start everyone again when it is back; the run goes on from its checkpoints."
             self.fail(f"{reason} {advice}", now)
             return
         _log.warning("%s Going on without, as the study allows.", reason)
@@ -237,8 +241,10 @@ class Coordinator:
         told = all(state.told_of_end and not state.connection for state in self.present)
         self.over = self.over or (self.ending is not None and told)
 
-    def _membership(self) -> control.Membership:
-        return control.Membership(tuple(state.described for state in self.missing))
+    def _membership(self, unanswered: tuple[int, ...] = ()) -> control.Membership:
+        known = (other for other in unanswered if other < len(self.parties))
+        suspects = tuple(other for other in known if self.parties[other].should_answer)
+        return control.Membership(tuple(s.described for s in self.missing), self.hold_up, suspects)
 
     def _send(self, party: int, message: control.ToAgent) -> None:
         state = self.parties[party]

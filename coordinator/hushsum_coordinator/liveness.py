@@ -4,10 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from hushsum_core.errors import printable
 from hushsum_core.protocol import control
 from hushsum_core.protocol.control import Heartbeat
-from hushsum_core.protocol.timeouts import Deadline
+from hushsum_core.protocol.timeouts import TAKEOVER_AFTER, Deadline
 from hushsum_core.study import Study
+
+_SLOW_SECONDS = 5.0
+_MOST_NAMED = 10
 
 
 class Connection(Protocol):
@@ -33,6 +37,7 @@ class PartyState:
     offered: bool = False
     heartbeat: control.Heartbeat = field(default_factory=lambda: control.Heartbeat("joining"))
     note: str = ""
+    declined: bool = False
     dropped: bool = False
     told_of_end: bool = False
     furthest_round: int = 0
@@ -47,18 +52,29 @@ class PartyState:
         return self.connection is not None and self.absence.waited <= seconds
 
     @property
+    def should_answer(self) -> bool:
+        """Whether it is there and idle, so that only the network can explain its silence."""
+        busy = self.heartbeat.computing or self.heartbeat.phase in ("loading", "joining")
+        return self.heard_within(TAKEOVER_AFTER) and not busy
+
+    @property
     def described(self) -> str:
         return f"{self.name} ({self.note})" if self.note else self.name
 
 
 class StallDetector:
+    """Notices that a run stands still although everyone is there, and says why."""
+
     def __init__(self, study: Study, now: float) -> None:
         self._study, self._deadline = study, Deadline(study.timeouts.patience, now)
         self._excused: set[int] = set()
+        self._last_message = now
 
-    def progress(self, now: float) -> None:
+    def progress(self, now: float, *, message: bool = True) -> None:
+        """Someone has sent or taken a message, or else is computing."""
         self._deadline.reset(now)
         self._excused.clear()
+        self._last_message = now if message else self._last_message
 
     def reconnected(self, party: int, now: float) -> None:
         """Its links need time to come back too. Once each, so that flapping cannot hang a run."""
@@ -69,21 +85,36 @@ class StallDetector:
     def expired(self, now: float) -> bool:
         return self._deadline.expired(now)
 
+    def hold_up(self, heartbeats: Mapping[int, Heartbeat], now: float) -> str:
+        """What to tell everyone long before the timeout, or nothing while the run moves."""
+        if broken := self._broken_links(heartbeats, diagnosed_only=True):
+            return f"{'; '.join(broken[:_MOST_NAMED])}."
+        slow = [self._study.names[party] for party, beat in heartbeats.items() if beat.computing]
+        if 0 < len(slow) < len(heartbeats) and now > self._last_message + _SLOW_SECONDS:
+            return f"The run waits for the computation at {', '.join(slow[:_MOST_NAMED])}."
+        return ""
+
     def explain(self, heartbeats: Mapping[int, Heartbeat]) -> str:
-        parties = self._study.parties
-        broken = [
-            f"{parties[party].name} cannot reach {parties[other].name} at {parties[other].address}"
-            for party, heartbeat in heartbeats.items()
-            for other in heartbeat.unanswered
-            if other < len(parties)
-        ]
+        names = self._study.names
         waits = [
-            f"{parties[party].name} waits for {parties[other].name}"
+            f"{names[party]} waits for {names[other]}"
             for party, heartbeat in heartbeats.items()
-            if (other := heartbeat.waiting_for) is not None and other < len(parties)
+            if (other := heartbeat.waiting_for) is not None and other < len(names)
         ]
-        cause = "; ".join((broken or waits)[:10]) or "the key exchange does not finish"
+        broken = self._broken_links(heartbeats, diagnosed_only=False)
+        cause = "; ".join((broken or waits)[:_MOST_NAMED]) or "the key exchange does not finish"
         return (
             f"Nothing has moved for {self._study.run.timeout:g} s: {cause}. Check the addresses "
             "and the firewall with `hushsum check`, then start everyone again."
         )
+
+    def _broken_links(self, heartbeats: Mapping[int, Heartbeat], diagnosed_only: bool) -> list[str]:
+        parties, broken = self._study.parties, []
+        for party, heartbeat in heartbeats.items():
+            for other in heartbeat.unanswered:
+                cause = dict(heartbeat.causes).get(other)
+                if other < len(parties) and (cause or not diagnosed_only):
+                    a, b = parties[party], parties[other]
+                    link = f"{a.name} cannot reach {b.name} {self._study.route(a, b)}"
+                    broken.append(f"{link} ({printable(cause)})" if cause else link)
+        return broken

@@ -34,7 +34,8 @@ class Metrics(msgspec.Struct, frozen=True):
     """A run at one moment. `state` is one of `STATES`, and `reason` says why it is `failed`.
 
     `round` is the slowest member's. `relative_error` is the leader's latest estimate.
-    `refused` counts callers that the coordinator itself turned away.
+    `refused` counts callers that the coordinator itself turned away. `hold_up` says why a run
+    stands still.
 
     `edges` join places in `members`, which are places in `parties`. `active` has a byte for each
     edge, 1 if it is active in `round`, and is empty while there are no exchanges.
@@ -54,6 +55,7 @@ class Metrics(msgspec.Struct, frozen=True):
     active: bytes
     refused: int
     parties: tuple[PartyMetrics, ...]
+    hold_up: str = ""
 
     @property
     def ended(self) -> bool:
@@ -104,6 +106,7 @@ def measure(coordinator: Coordinator, seconds: float, earlier: Metrics | None) -
         active=_active(coordinator, slowest) if state == "running" else b"",
         refused=coordinator.refused,
         parties=tuple(_parties(coordinator)),
+        hold_up=coordinator.hold_up,
     )
 
 

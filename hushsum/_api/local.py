@@ -24,6 +24,7 @@ from hushsum._api.results import FitResult, Result, result_of
 from hushsum._results.record import Record, make_record
 from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.run.tasks import ObjectiveTask, RegressionTask, SensorTask, Task, late_imports
+from hushsum_agent.transport.sockets import LOOPBACK
 from hushsum_core import limits
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
@@ -33,7 +34,7 @@ from hushsum_core.models.sensor import draw_sensor, pooled_optimum
 from hushsum_core.study.file import format_study
 from hushsum_core.study.members import Address, Member
 from hushsum_deploy.local.launcher import LocalRun
-from hushsum_deploy.local.roles import LOOPBACK, AgentRole, Role
+from hushsum_deploy.local.roles import AgentRole, Role
 
 
 def fit(

@@ -1,11 +1,16 @@
 """The `hushsum` command. Each command imports what it needs only when it runs."""
 
+import os
+import signal
 import sys
 
 EXIT_INTERRUPTED = 130
 
 
 def main() -> None:
+    if os.getpid() == 1:
+        # A container's first process gets no default action for a signal.
+        signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
     try:
         from hushsum._cli.app import app
 

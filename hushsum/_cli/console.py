@@ -29,6 +29,7 @@ class Console(logging.Handler):
         self.as_json, self.quiet, self.verbose = as_json, quiet, verbose
         self._live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._spinner: Status | None = None
+        self._hold_up = ""
         self._stage, self._said_at, self._printed = "", 0.0, False
 
     def progress(self, stage: str, detail: str = "") -> None:
@@ -57,6 +58,14 @@ class Console(logging.Handler):
         if self._spinner is not None:
             self._spinner.stop()
             self._spinner = None
+
+    def hold_up(self, reason: str) -> None:
+        """Say why the run stands still whenever that changes, and say when it moves again."""
+        if reason and reason != self._hold_up:
+            self.warn(reason)
+        elif self._hold_up and not reason:
+            self.tell("The run has resumed.")
+        self._hold_up = reason
 
     def note(self, text: str) -> None:
         """A remark beside the result, which --quiet leaves out."""

@@ -1,7 +1,8 @@
 """`hushsum check`: find what would stop a run, without joining one."""
 
 import asyncio
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from hushsum_agent.owner.consent import cautions, describe_run
@@ -9,11 +10,12 @@ from hushsum_agent.owner.policy import Policy
 from hushsum_agent.run.agent import find_party, load_task
 from hushsum_agent.run.tasks import RegressionTask
 from hushsum_agent.transport.client import CONNECTION_TROUBLE, call_coordinator
+from hushsum_agent.transport.routes import Routes
 from hushsum_agent.transport.sockets import describe_trouble, listen_address, listen_on
 from hushsum_core.errors import HushsumError, InputError, PartyError, error_for, printable
 from hushsum_core.models.formula import model_formula
 from hushsum_core.protocol import control
-from hushsum_core.study import Study
+from hushsum_core.study import Study, relayed
 from hushsum_core.study.file import load_study
 from hushsum_core.study.members import Member
 from hushsum_keydist.identity import Identity
@@ -53,15 +55,21 @@ class Preflight:
         if identity.public == study.coordinator.key:
             self._note("ok", "key: the coordinator's")
             self._check_port(study.coordinator, listen)
+            await self._check_relay(study, Routes(study, identity, study.coordinator))
         else:
             party = find_party(study, identity)
             self._note("ok", f"key: that of {study.names[party]}")
             self._check_data(study, party, task, policy)
             self._check_port(study.parties[party], listen)
-            await asyncio.gather(
-                self._check_coordinator(study, identity, study.names[party]),
-                *(self._check_peer(study.parties[to]) for to in study.graph.receivers[party]),
-            )
+            routes = Routes(study, identity, study.parties[party])
+            peers = [study.parties[to] for to in study.graph.receivers[party]]
+            if not await self._check_relay(study, routes):
+                peers = [peer for peer in peers if not relayed(study.parties[party], peer)]
+            async with routes.running(None):
+                await asyncio.gather(
+                    self._check_coordinator(study, identity, study.names[party], routes),
+                    *(self._check_peer(peer, routes) for peer in peers),
+                )
         if self._problems:
             exit_code = min(problem.exit_code for problem in self._problems)
             raise error_for(exit_code, f"The check found {len(self._problems)} problem(s) above.")
@@ -91,6 +99,9 @@ class Preflight:
             self._note("caution", caution)
 
     def _check_port(self, member: Member, listen: str | None) -> None:
+        if member.address is None and listen is None:
+            self._note("ok", "port: none is needed")
+            return
         address = listen_address(member.address, listen)
         try:
             listen_on(address).close()
@@ -99,41 +110,46 @@ class Preflight:
         else:
             self._note("ok", f"port: {address.port} is free")
 
-    async def _check_coordinator(self, study: Study, identity: Identity, name: str) -> None:
-        try:
-            async with call_coordinator(study, identity, name, _PATIENCE) as client:
+    async def _check_relay(self, study: Study, routes: Routes) -> bool:
+        with self._reaching("the relay", f"at {study.relay}"):
+            if routes.relayed:
+                await routes.try_the_relay()
+                self._note("ok", f"the relay: reached at {study.relay}, which admits this key")
+            return True
+        return False
+
+    async def _check_coordinator(
+        self, study: Study, identity: Identity, name: str, routes: Routes
+    ) -> None:
+        with self._reaching("the coordinator", where := routes.where(study.coordinator)):
+            async with call_coordinator(study, identity, name, routes, _PATIENCE) as client:
                 client.send(control.Join(b"", study.field_digests, only_checking=True))
                 answer = await client.receive(_PATIENCE)
             if isinstance(answer, control.End):
                 raise error_for(answer.exit_code, answer.reason)
-        except HushsumError as error:
-            self._problem("the coordinator", error)
-        except CONNECTION_TROUBLE as trouble:
-            self._unreached(study.coordinator, trouble)
-        else:
-            address = study.coordinator.address
-            self._note("ok", f"the coordinator: reached at {address}, with the same study")
+            self._note("ok", f"the coordinator: reached {where}, with the same study")
 
-    async def _check_peer(self, peer: Member) -> None:
-        try:
-            async with asyncio.timeout(_PATIENCE):
-                _, writer = await asyncio.open_connection(*peer.address)
-        except OSError as trouble:
-            self._unreached(peer, trouble)
-        else:
-            writer.close()
-            self._note("ok", f"{peer.name}: reached at {peer.address}")
+    async def _check_peer(self, peer: Member, routes: Routes) -> None:
+        with self._reaching(peer.name, routes.where(peer)):
+            await routes.try_to_reach(peer, _PATIENCE)
+            self._note("ok", f"{peer.name}: reached {routes.where(peer)}")
 
-    def _unreached(self, member: Member, trouble: BaseException) -> None:
+    @contextlib.contextmanager
+    def _reaching(self, name: str, where: str) -> Iterator[None]:
         """A refusal shows that the host is there, which is all it can do before it has started."""
-        cause = describe_trouble(trouble)
-        if isinstance(trouble, ConnectionRefusedError):
+        try:
+            yield
+        except HushsumError as error:
+            self._problem(name, error)
+        except ConnectionRefusedError as trouble:
             self._note(
                 "waiting",
-                f"{member.name}: not reached at {member.address} ({cause}). It has not started "
+                f"{name}: not reached {where} ({describe_trouble(trouble)}). It has not started "
                 "yet, or a firewall rejects the port.",
             )
-        else:
-            advice = "Check the address in the study, and the firewall."
-            problem = PartyError(f"cannot be reached at {member.address} ({cause}). {advice}")
-            self._problem(member.name, problem)
+        except CONNECTION_TROUBLE as trouble:
+            cause, advice = (
+                describe_trouble(trouble),
+                "Check the study's address, and the firewall.",
+            )
+            self._problem(name, PartyError(f"cannot be reached {where} ({cause}). {advice}"))

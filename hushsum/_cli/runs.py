@@ -1,4 +1,4 @@
-"""The commands that run a fit: `demo` and `fit` alone, `coordinator` and `agent` in a study."""
+"""The commands that run: `demo` and `fit` alone; `coordinator`, `agent` and `relay` in a study."""
 
 from functools import partial
 from pathlib import Path
@@ -98,16 +98,17 @@ def coordinator(
       hushsum coordinator study.toml --key hub.key --http 8080
     """
     from hushsum_agent.transport.sockets import listen_address, listen_on, run_loop
-    from hushsum_coordinator.server import run_coordinator
     from hushsum_core.study.file import load_study
+    from hushsum_deploy.relay.coordinator import coordinate
     from hushsum_keydist.identity import Identity
 
     loaded, identity = load_study(study), Identity.load(key)
+    address = listen_address(loaded.coordinator.address, listen)
     with (
-        listen_on(listen_address(loaded.coordinator.address, listen)) as listener,
+        listen_on(address) as listener,
         watching(console, local=False, http=http, log_folder=out) as on_metrics,
     ):
-        run_loop(run_coordinator(loaded, identity, listener, on_metrics))
+        run_loop(coordinate(loaded, identity, listener, address.host, on_metrics))
     console.result("The run is done, and every party in it has the result.")
 
 
@@ -149,3 +150,44 @@ def agent(
     deliver(console, record, out)
     if checkpoint is not None:
         checkpoint.discard()
+
+
+def relay(
+    study: flags.StudyFile,
+    console: flags.Text,
+    listen: flags.Listen = None,
+    cert: Annotated[
+        Path | None, Option(metavar="FILE", help="Speak TLS with this PEM certificate chain.")
+    ] = None,
+    cert_key: Annotated[
+        Path | None, Option(metavar="FILE", help="Its private key, if that is a file of its own.")
+    ] = None,
+) -> None:
+    """Carry the traffic of the members that have no address, until stopped.
+
+    The relay holds none of the study's keys, so it can read nothing. For wss://, give --cert, or
+    --listen behind a reverse proxy that has the certificate.
+
+    \b
+    Example:
+      hushsum relay study.toml --cert chain.pem --cert-key private.pem
+    """
+    from hushsum_agent.transport.sockets import listen_address, listen_on, run_loop
+    from hushsum_core.study.file import load_study
+    from hushsum_core.study.members import Address, parse_relay
+    from hushsum_deploy.relay.server import load_certificate, run_relay
+
+    loaded = load_study(study)
+    if loaded.relay is None:
+        raise InputError(f"{study} has no [relay]. Add one, as `hushsum init --relay URL` does.")
+    secure = loaded.relay.startswith("wss")
+    if cert is None and (cert_key is not None or (secure and listen is None)):
+        raise InputError("For wss://, give --cert, or --listen for the reverse proxy that has it.")
+    if cert is not None and not secure:
+        raise InputError("The study's relay is ws://, which has no TLS. Leave --cert out.")
+    tls = None if cert is None else load_certificate(cert, cert_key)
+    address = listen_address(parse_relay(loaded.relay), listen)
+    with listen_on(address) as listener:
+        bound = Address(address.host or "*", listener.getsockname()[1])
+        console.note(f"Relaying for {len(loaded.members)} members on {bound}")
+        run_loop(run_relay(loaded, listener, tls))

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from hushsum._cli import flags
+from hushsum_core.errors import InputError
 from hushsum_core.models import DEFAULT_FAMILY
 
 
@@ -38,20 +39,46 @@ def keygen(
 def init(
     console: flags.Text,
     file: Annotated[Path, Argument(metavar="FILE", help="Where to write it.")] = Path("study.toml"),
-    formula: Annotated[str, Option(metavar="F", help="The model.")] = "y ~ a + b",
+    formula: Annotated[str | None, Option(metavar="F", help="The model.")] = None,
     family: flags.Family = DEFAULT_FAMILY,
-    parties: Annotated[str, Option(metavar="A,B,...", help="Their names.")] = "north,south,east",
+    party: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=KEY[@ADDRESS]", help="A party and its public key. Repeatable."),
+    ] = None,
+    coordinator: Annotated[
+        str | None, Option(metavar="KEY[@ADDRESS]", help="The coordinator's public key.")
+    ] = None,
+    relay: Annotated[
+        str | None, Option(metavar="URL", help="The relay, for members with no address.")
+    ] = None,
+    parties: Annotated[
+        str | None, Option(metavar="A,B,...", help="Names alone, for a study to fill in by hand.")
+    ] = None,
 ) -> None:
-    """Write a commented study file to fill in.
+    """Write a study: a complete one from its members' keys, or else one to fill in.
 
     \b
     Example:
-      hushsum init study.toml --formula "y ~ age + dose" --parties north,south,east
+      hushsum init study.toml --formula "y ~ age + dose" --relay wss://hub.example.org \\
+          --coordinator KEY --party north=KEY --party south=KEY --party east=KEY
     """
-    from hushsum_core.study.template import write_template
+    from hushsum_core.models.model import Model
+    from hushsum_core.study.template import write_study, write_template
 
-    write_template(file, formula, family, flags.split_names(parties) or ())
-    console.note(f"Wrote {file}. Fill in each address and key, then run `hushsum check`.")
+    if not party and coordinator is None and relay is None:
+        names = flags.split_names("north,south,east" if parties is None else parties)
+        write_template(file, "y ~ a + b" if formula is None else formula, family, names or ())
+        console.note(f"Wrote {file}. Fill in each address and key, then run `hushsum check`.")
+    elif party and coordinator is not None and formula is not None and parties is None:
+        study = write_study(file, Model(formula=formula, family=family), party, coordinator, relay)
+        console.note(
+            f"Wrote {file}, with the fingerprint {study.fingerprint}. Send it to everyone."
+        )
+    else:
+        raise InputError(
+            "A complete study needs --formula, --coordinator and a --party for each party, and "
+            "no --parties."
+        )
 
 
 def check(

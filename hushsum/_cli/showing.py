@@ -77,7 +77,11 @@ def _await_viewer(console: Console, page: "LivePage") -> None:
 
 def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
     """Local parties all start at once, so naming the late ones would only be noise."""
-    if metrics.state == "running":
+    if not local and (metrics.hold_up or metrics.state == "running"):
+        console.hold_up(metrics.hold_up)
+    if metrics.hold_up:
+        console.progress("Held up", metrics.hold_up if local else "")
+    elif metrics.state == "running":
         console.progress("Running", _how_far(metrics.round, metrics.relative_error))
     elif metrics.state == "keys":
         console.progress("Starting" if local else "Exchanging keys")
@@ -90,8 +94,10 @@ def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
 
 def show_status(console: Console, status: "Status") -> None:
     phase = status.heartbeat.phase
-    if status.missing:
-        console.progress(_waiting(list(status.missing)))
+    if not status.missing:
+        console.hold_up(status.hold_up)
+    if status.missing or status.hold_up:
+        console.progress(_waiting(list(status.missing)) if status.missing else "Held up")
     elif phase in ("loading", "joining"):
         console.progress("Reading the data" if phase == "loading" else "Joining")
     else:

@@ -65,7 +65,7 @@ class Caller:
             raise ForgeryError
         transcript = digest("channel", self.greeting, reply[:-64])
         verify(key, signature, "reply", transcript)
-        there = f"The coordinator at {self._coordinator.address}"
+        there = f"The coordinator at {self._coordinator.address or 'the relay'}"
         if key != self._coordinator.key:
             raise InputError(
                 f"{there} has a different key from the one in {self._name}'s study file. Check "

@@ -1,6 +1,7 @@
 """Key derivation. Every key and signature is bound to a purpose and an unambiguous context."""
 
 from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey, MLKEM768PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
@@ -40,3 +41,27 @@ class EphemeralKey:
             return self._private.exchange(X25519PublicKey.from_public_bytes(public))
         except ValueError:
             raise ForgeryError from None
+
+
+class EphemeralKemKey:
+    """An ML-KEM-768 key for one handshake."""
+
+    CIPHERTEXT_BYTES = 1088
+
+    def __init__(self) -> None:
+        self._private = MLKEM768PrivateKey.generate()
+        self.public = self._private.public_key().public_bytes_raw()
+
+    def decapsulate(self, ciphertext: bytes) -> bytes:
+        """A changed ciphertext gives another secret, not an error."""
+        if len(ciphertext) != self.CIPHERTEXT_BYTES:
+            raise ForgeryError
+        return self._private.decapsulate(ciphertext)
+
+
+def encapsulate(public: bytes) -> tuple[bytes, bytes]:
+    """A new secret, and the ciphertext that gives it to the holder of this ML-KEM-768 key."""
+    try:
+        return MLKEM768PublicKey.from_public_bytes(public).encapsulate()
+    except ValueError:
+        raise ForgeryError from None

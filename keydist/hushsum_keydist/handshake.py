@@ -1,10 +1,12 @@
-"""The authenticated Diffie-Hellman exchange that starts every attempt.
+"""The authenticated key exchange that starts every attempt: X25519 and ML-KEM-768 together.
 
 The coordinator relays each step and is trusted with none:
 
-1. Each party signs a fresh X25519 key, with its name and the study's hash (`hello`).
-2. All hash the full set. It holds one's own fresh key, so an old set cannot be replayed.
-3. The first member draws the shared key and seals it for each other one (`grants`).
+1. Each party signs fresh keys of both kinds, with its name and the study's hash (`hello`).
+2. All hash the full set. It holds one's own fresh keys, so an old set cannot be replayed.
+3. Each encapsulates a secret for every later member (`grants`). A pair's secret comes from that
+   and their X25519 secret, so it holds while either does. A record under it follows the
+   ciphertext, to authenticate it; the first member's records carry the shared key.
 4. Each proves that it has the same transcript and shared key (`proof`), and checks all proofs.
 """
 
@@ -13,21 +15,31 @@ import os
 from collections.abc import Sequence
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from msgspec.structs import replace
 
-from hushsum_core.errors import PartyError
+from hushsum_core.errors import PartyError, peer_fault
 from hushsum_core.network import ring
 from hushsum_core.network.graphs import LEADER
 from hushsum_core.protocol.control import Hello
 from hushsum_core.study import Study
 from hushsum_keydist import records
-from hushsum_keydist.derive import KEY_BYTES, EphemeralKey, ForgeryError, derive_key, digest, framed
+from hushsum_keydist.derive import (
+    KEY_BYTES,
+    EphemeralKemKey,
+    EphemeralKey,
+    ForgeryError,
+    derive_key,
+    digest,
+    encapsulate,
+    framed,
+)
 from hushsum_keydist.identity import Identity, verify
 
 
 class AttemptKeys:
     """One attempt's keys, in memory only. Parties are numbered by their place among its members.
 
-    `pair_secrets` holds this party's Diffie-Hellman secret with each other one.
+    `pair_secrets` holds this party's hybrid secret with each other one.
     """
 
     def __init__(
@@ -81,16 +93,18 @@ class Handshake:
     def __init__(
         self, study: Study, identity: Identity, party: int, snapshots: tuple[bytes, ...] = ()
     ) -> None:
-        self._study, self._ephemeral = study, EphemeralKey()
-        unsigned = Hello(party, self._ephemeral.public, snapshots, b"")
+        self._study, self._ephemeral, self._kem = study, EphemeralKey(), EphemeralKemKey()
+        unsigned = Hello(party, self._ephemeral.public, self._kem.public, snapshots, b"")
         signature = identity.sign("hello", *self._claims(unsigned))
-        self.hello = Hello(party, self._ephemeral.public, snapshots, signature)
+        self.hello = replace(unsigned, signature=signature)
         self.hellos: tuple[Hello, ...] = ()
         self._shared_key: bytes | None = None
+        self._x25519: dict[int, bytes] = {}
+        self._secrets: dict[int, bytes] = {}
 
     def _claims(self, hello: Hello) -> tuple[bytes | str, ...]:
         name = self._study.names[hello.party]
-        return (self._study.digest, name, hello.ephemeral_key, *hello.snapshots)
+        return (self._study.digest, name, hello.ephemeral_key, hello.kem_key, *hello.snapshots)
 
     @property
     def members(self) -> tuple[int, ...]:
@@ -123,31 +137,52 @@ class Handshake:
                     secrets[place] = self._ephemeral.agree(hello.ephemeral_key)
             except ForgeryError:
                 raise _tampering(f"passed on a key that {member.name} did not sign") from None
-        self.hellos, self.me, self._secrets = tuple(hellos), me, secrets
+        self.hellos, self.me, self._x25519 = tuple(hellos), me, secrets
         self._names = [self._study.names[member] for member in members]
         signed = [digest("hello", *self._claims(hello)) for hello in hellos]
         self._transcript = digest("transcript", *signed)
 
     def grants(self) -> tuple[bytes, ...]:
-        """The leader's step: the shared key, sealed for each other member in turn."""
-        self._shared_key = os.urandom(KEY_BYTES)
-        return tuple(
-            bytes(records.Sealer(*self._grant_stream(other)).seal(self._shared_key))
-            for other in self._secrets
-        )
+        """For each later member in turn."""
+        if self.me == LEADER:
+            self._shared_key = os.urandom(KEY_BYTES)
+        payload, grants = (self._shared_key or b"") * (self.me == LEADER), []
+        for other in range(self.me + 1, len(self.hellos)):
+            try:
+                secret, ciphertext = encapsulate(self.hellos[other].kem_key)
+            except ForgeryError:
+                raise peer_fault(self._names[other], "signed a key that is not valid") from None
+            sealer = records.Sealer(*self._grant_stream(other, secret, ciphertext))
+            grants.append(ciphertext + bytes(sealer.seal(payload)))
+        return tuple(grants)
 
-    def accept(self, grant: bytes) -> None:
-        try:
-            opener = records.FreshOpener(*self._grant_stream(LEADER))
-            self._shared_key = bytes(opener.open_fresh(grant))
-        except ForgeryError:
-            raise _tampering(f"changed the shared key from {self._names[LEADER]}") from None
-
-    def _grant_stream(self, other: int) -> tuple[bytes, bytes, int, int]:
-        if not self.hellos or other not in self._secrets:
+    def accept(self, grants: Sequence[bytes]) -> None:
+        """From each earlier member in turn."""
+        if not self.hellos or len(grants) != self.me:
             raise _tampering("sent a shared key out of turn")
-        secret = derive_key(self._secrets[other], "grant", self._transcript)
-        return secret, self._transcript, records.GRANT, LEADER
+        for other, grant in enumerate(grants):
+            ciphertext, record = (
+                grant[: self._kem.CIPHERTEXT_BYTES],
+                grant[self._kem.CIPHERTEXT_BYTES :],
+            )
+            try:
+                stream = self._grant_stream(other, self._kem.decapsulate(ciphertext), ciphertext)
+                payload = bytes(records.FreshOpener(*stream).open_fresh(record))
+            except ForgeryError:
+                raise _tampering(f"changed the shared key from {self._names[other]}") from None
+            if other == LEADER:
+                self._shared_key = payload
+
+    def _grant_stream(
+        self, other: int, kem_secret: bytes, ciphertext: bytes
+    ) -> tuple[bytes, bytes, int, int]:
+        """Settle the pair's secret, which can be done only once."""
+        if other not in self._x25519:
+            raise _tampering("sent a shared key out of turn")
+        both = kem_secret + self._x25519.pop(other)
+        self._secrets[other] = derive_key(both, "pair", self._transcript, ciphertext)
+        key = derive_key(self._secrets[other], "grant", self._transcript)
+        return key, self._transcript, records.GRANT, min(self.me, other)
 
     def proof(self, place: int | None = None) -> bytes:
         if self._shared_key is None:
@@ -157,7 +192,7 @@ class Handshake:
 
     def finish(self, proofs: Sequence[bytes]) -> AttemptKeys:
         """Call once: two sets of keys from one handshake would repeat nonces and masks."""
-        if self._shared_key is None or len(proofs) != len(self.hellos):
+        if self._shared_key is None or self._x25519 or len(proofs) != len(self.hellos):
             raise _tampering("skipped a confirmation")
         for place, proof in enumerate(proofs):
             if not hmac.compare_digest(proof, self.proof(place)):

@@ -18,6 +18,7 @@ from hushsum_agent.run.tasks import Task
 from hushsum_agent.run.worker import Worker
 from hushsum_agent.transport import Transport
 from hushsum_agent.transport.client import CONNECTION_TROUBLE, CoordinatorClient, call_coordinator
+from hushsum_agent.transport.routes import Routes
 from hushsum_agent.transport.sockets import describe_trouble
 from hushsum_core.errors import HushsumError, InputError, PartyError
 from hushsum_core.models.results import PartyResult
@@ -27,6 +28,7 @@ from hushsum_core.study import Study
 from hushsum_keydist.identity import Identity
 
 _REDIAL_SECONDS = 0.1
+_DIAGNOSIS_SECONDS = 4.0
 # The longest that a failing agent waits to tell the coordinator why.
 _FAREWELL_SECONDS = 5.0
 # A worker that takes longer to end is inside a slow gradient, and frees the port after it.
@@ -40,6 +42,7 @@ class Status:
     heartbeat: control.Heartbeat
     missing: tuple[str, ...]
     relative_error: float | None
+    hold_up: str
 
 
 def find_party(study: Study, identity: Identity) -> int:
@@ -81,10 +84,14 @@ class Agent:
         self._on_loaded = on_loaded
         self._party, self._timeouts = find_party(study, identity), study.timeouts
         self._name = study.names[self._party]
-        self._worker = Worker(transport, task, self._timeouts, self, make_attempt)
+        self._routes = Routes(study, identity, study.parties[self._party])
+        self._causes: dict[int, str] = {}
+        self._worker = Worker(
+            transport, self._routes.for_zeromq, task, self._timeouts, self, make_attempt
+        )
         self._session = Session(study, identity, self._party, policy, checkpoint, self._worker)
         self._client: CoordinatorClient | None = None
-        self._trouble = "no answer yet"
+        self._trouble = ""
         self._duplicate_refusals = self._rejected = 0
 
     @property
@@ -99,7 +106,8 @@ class Agent:
         failure = None
         try:
             with self._transport.authenticating(self._session.admits):
-                await self._take_part()
+                async with self._routes.running(self._transport.address):
+                    await self._take_part()
         except HushsumError as error:
             failure = error
         finally:
@@ -110,18 +118,18 @@ class Agent:
         )
 
     async def _take_part(self) -> None:
-        calling, beating = (asyncio.create_task(job) for job in (self._call(), self._beat()))
+        jobs = [asyncio.create_task(job) for job in (self._call(), self._beat(), self._diagnose())]
         try:
-            waits: list[asyncio.Future[Any]] = [calling, beating, self._failure]
+            waits: list[asyncio.Future[Any]] = [*jobs, self._failure]
             done, _ = await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
             if self._failure in done:
-                await asyncio.wait([calling], timeout=_FAREWELL_SECONDS)
+                await asyncio.wait(jobs[:1], timeout=_FAREWELL_SECONDS)
                 raise self._failure.result()
             done.pop().result()
         finally:
-            calling.cancel()
-            beating.cancel()
-            await asyncio.gather(calling, beating, return_exceptions=True)
+            for job in jobs:
+                job.cancel()
+            await asyncio.gather(*jobs, return_exceptions=True)
 
     async def _shut_down(self) -> None:
         self._failure.cancel()
@@ -134,14 +142,17 @@ class Agent:
         while not self._session.ended:
             try:
                 async with call_coordinator(
-                    self._study, self._identity, self._name, self._timeouts.reconnect
+                    self._study, self._identity, self._name, self._routes, self._timeouts.reconnect
                 ) as client:
                     if await self._converse(client):
                         return
             except CONNECTION_TROUBLE as error:
+                self._client = None
                 self._trouble = describe_trouble(error)
                 if self._failure.done():
                     return
+                # A proxy's keeper would not thank us for ten calls a second.
+                await asyncio.sleep(4 * _REDIAL_SECONDS * self._routes.relayed)
             finally:
                 self._client = None
             await asyncio.sleep(_REDIAL_SECONDS)
@@ -175,21 +186,46 @@ class Agent:
             )
 
     async def _beat(self) -> None:
+        where = self._routes.where(self._study.coordinator)
         while not self._silence.expired(time.monotonic()):
             heartbeat, missing = self._send_heartbeat(), self._session.missing
             if self._client is None:
-                missing = (f"the coordinator at {self._study.coordinator.address}",)
-            self._on_status(Status(heartbeat, missing, self._worker.relative_error()))
+                missing = (
+                    f"the coordinator {where}" + f" ({self._trouble})" * bool(self._trouble),
+                )
+            error, hold_up = self._worker.relative_error(), self._session.hold_up
+            self._on_status(Status(heartbeat, missing, error, hold_up))
             await asyncio.sleep(self._timeouts.heartbeat)
         raise PartyError(
-            f"The coordinator at {self._study.coordinator.address} stayed away for more than "
-            f"{self._timeouts.timeout:g} s ({self._trouble}). Check that it runs and can be "
-            "reached, then start this agent again."
+            f"The coordinator {where} stayed away for more than {self._timeouts.timeout:g} s "
+            f"({self._trouble or 'no answer'}). Check that it runs and can be reached, then start "
+            "this agent again."
         )
+
+    async def _diagnose(self) -> None:
+        """ZeroMQ never says why it cannot connect, so dial the silent receivers by hand."""
+
+        async def cause(receiver: int) -> str:
+            try:
+                await self._routes.try_to_reach(self._study.parties[receiver], _DIAGNOSIS_SECONDS)
+            except OSError as error:
+                return describe_trouble(error)[:300]
+            return "it takes connections, but nothing comes back"
+
+        while True:
+            silent = [
+                r for r in self._worker.heartbeat().unanswered if r in self._session.to_diagnose
+            ]
+            self._causes = dict(zip(silent, await asyncio.gather(*map(cause, silent)), strict=True))
+            await asyncio.sleep(_DIAGNOSIS_SECONDS / 2 if silent else self._timeouts.heartbeat)
 
     def _send_heartbeat(self) -> control.Heartbeat:
         heartbeat, self._rejected = self._worker.heartbeat(), self._transport.count_rejected()
-        heartbeat = replace(heartbeat, refused=heartbeat.refused + self._rejected)
+        heartbeat = replace(
+            heartbeat,
+            refused=heartbeat.refused + self._rejected,
+            causes=tuple(self._causes.items()),
+        )
         if self._client is not None and not self._failure.done():
             self._client.send(heartbeat)
         return heartbeat

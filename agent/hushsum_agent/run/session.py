@@ -11,7 +11,6 @@ from hushsum_agent.run.checkpoint import Checkpoint
 from hushsum_agent.transport import Peers
 from hushsum_core.errors import HushsumError, PartyError, error_for, peer_fault, printable
 from hushsum_core.models.results import PartyResult
-from hushsum_core.network.graphs import LEADER
 from hushsum_core.protocol import control
 from hushsum_core.study import Study
 from hushsum_keydist.handshake import Handshake, issue_ticket, ticket_is_valid
@@ -56,7 +55,8 @@ class Session:
         self._wanted: set[control.WantWindow] = set()
         self.result: PartyResult | HushsumError | None = None
         self.missing: tuple[str, ...] = ()
-        self.ended = False
+        self.to_diagnose: tuple[int, ...] = ()
+        self.hold_up, self.ended = "", False
 
     def connected(self, send: Callable[[control.ToCoordinator], None]) -> None:
         self._send = send
@@ -98,8 +98,9 @@ class Session:
 
     def receive(self, message: control.ToAgent) -> None:
         match message:
-            case control.Membership(missing):
+            case control.Membership(missing, hold_up, diagnose):
                 self.missing = tuple(printable(name) for name in missing)
+                self.hold_up, self.to_diagnose = printable(hold_up, 4000), diagnose
             case control.End(0) if self._handshake is None:
                 # The checkpoint may hold the result. The answer to the offer says this again.
                 pass
@@ -120,7 +121,9 @@ class Session:
                 self._offer()
             case control.Begin(hellos) if hellos != handshake.hellos:
                 self._begin(handshake, hellos)
-            case control.Grant(sealed) if not self._said:
+            case control.Granted(sealed) if not any(
+                isinstance(m, control.Confirm) for m in self._said
+            ):
                 handshake.accept(sealed)
                 self._say(control.Confirm(handshake.proof()))
             case control.Confirmed(proofs) if self._config is None:
@@ -162,9 +165,7 @@ class Session:
                 for place in self._graph.receivers[handshake.me]
             }
         )
-        if handshake.me == LEADER:
-            self._say(control.Grants(handshake.grants()))
-            self._say(control.Confirm(handshake.proof()))
+        self._say(control.Grants(handshake.grants()))
 
     def _start(self, handshake: Handshake, proofs: tuple[bytes, ...]) -> None:
         keys, members, resume, keep = handshake.finish(proofs), handshake.members, None, None

@@ -19,6 +19,7 @@ from hushsum_core.errors import HushsumError
 from hushsum_core.models.results import PartyResult
 from hushsum_core.protocol import control
 from hushsum_core.protocol.timeouts import PROBE_AFTER, Timeouts
+from hushsum_core.study.members import Member
 
 _STOP, _QUIT = "stop", "quit"
 
@@ -43,6 +44,7 @@ class Worker:
     def __init__(
         self,
         transport: Transport,
+        route: Callable[[Member], Member],
         task: Task,
         timeouts: Timeouts,
         listener: Listener,
@@ -54,7 +56,7 @@ class Worker:
             timeouts,
             listener,
         )
-        self._make_attempt = make_attempt
+        self._route, self._make_attempt = route, make_attempt
         self._commands: queue.SimpleQueue[Command] = queue.SimpleQueue()
         self._attempt: Attempt | None = None
         self._loading, self._idle, self._quitting = True, False, False
@@ -62,7 +64,8 @@ class Worker:
         self.thread = threading.Thread(target=self._main, name="hushsum-worker", daemon=True)
 
     def dial(self, peers: Peers) -> None:
-        self._commands.put(peers)
+        routed = {place: (self._route(peer), ticket) for place, (peer, ticket) in peers.items()}
+        self._commands.put(routed)
 
     def start(self, config: AttemptConfig) -> None:
         self._commands.put(config)
@@ -135,6 +138,10 @@ class Worker:
             return news
 
         attempt.net.fetch, self._idle = fetch, False
+        self._transport.start(links)
+        # A command whose wake-up call was swallowed meanwhile must not wait for the next silence.
+        if not self._commands.empty() and not self._await_news(attempt, 0.0):
+            return
         while not attempt.advance():
             if not self._await_news(attempt, waited):
                 return
@@ -158,7 +165,5 @@ class Worker:
                 return True
             if time.monotonic() >= probe_at:
                 self._idle, probe_at = True, time.monotonic() + PROBE_AFTER
-                for receiver, out_link in attempt.links.out_links.items():
-                    self._transport.reconnect_if_silent(receiver, out_link.unanswered_probes)
-                attempt.links.probe()
+                self._transport.probe(attempt.links)
             news = self._transport.poll(attempt.links, probe_at - time.monotonic())

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from hushsum_core.protocol import Buffer
 from hushsum_core.protocol.timeouts import Timeouts
-from hushsum_core.study.members import Member
+from hushsum_core.study.members import Address, Member
 
 if TYPE_CHECKING:
     from hushsum_agent.transport.links import Links
@@ -21,6 +21,8 @@ class Transport(Protocol):
     The first four methods belong to the event loop's thread, and the rest to the worker's.
     """
 
+    address: Address
+
     def authenticating(self, admits: Callable[[bytes], bool]) -> AbstractContextManager[None]:
         """Within the block, let in the callers whose tickets `admits` accepts."""
 
@@ -34,7 +36,11 @@ class Transport(Protocol):
     def connect(self, peers: Peers, timeouts: Timeouts) -> None:
         """Replace the connections along the out-edges."""
 
-    def reconnect_if_silent(self, receiver: int, unanswered_probes: int) -> None: ...
+    def start(self, links: "Links") -> None:
+        """Give the peers a moment to prove themselves, before the first record."""
+
+    def probe(self, links: "Links") -> None:
+        """Ask what has arrived, and renew the connections that stay silent."""
 
     def transmitter(self, receiver: int) -> Callable[[Buffer], None]: ...
 

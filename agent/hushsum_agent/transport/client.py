@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 
+from hushsum_agent.transport.routes import Routes
 from hushsum_core.errors import peer_fault
 from hushsum_core.limits import MAX_CONTROL_BYTES
 from hushsum_core.protocol import control
@@ -38,12 +39,9 @@ class CoordinatorClient:
 
 @contextlib.asynccontextmanager
 async def call_coordinator(
-    study: Study, identity: Identity, name: str, patience: float
+    study: Study, identity: Identity, name: str, routes: Routes, patience: float
 ) -> AsyncIterator[CoordinatorClient]:
-    async with asyncio.timeout(patience):
-        reader, writer = await asyncio.open_connection(
-            *study.coordinator.address, happy_eyeballs_delay=0.25
-        )
+    reader, writer = await routes.open(study.coordinator, patience)
     try:
         caller = Caller(study, identity, name)
         writer.write(caller.greeting)

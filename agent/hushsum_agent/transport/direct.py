@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-import logging
 import socket
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -18,7 +18,7 @@ from hushsum_core.protocol import Buffer
 from hushsum_core.protocol.envelope import largest_message
 from hushsum_core.protocol.timeouts import PROBE_AFTER, Timeouts
 from hushsum_core.study.members import Address, Member
-from hushsum_keydist.records import OVERHEAD
+from hushsum_keydist.records import DATA, OVERHEAD
 
 # From this size on, sharing a buffer with ZeroMQ costs less than copying it.
 ZERO_COPY_BYTES = 2**16
@@ -32,8 +32,6 @@ _FIRST_REDIAL = 2.0
 _NOBLOCK = int(zmq.NOBLOCK)
 # Without the Python wrapper, whose options no link uses.
 _send: Callable[[Socket, Buffer, int, bool], object] = cast(Any, zmq.backend.Socket.send)
-
-_log = logging.getLogger("hushsum")
 
 
 class DirectTransport:
@@ -49,6 +47,7 @@ class DirectTransport:
         context.setsockopt(zmq.LINGER, 0)
         self._accepted = self._admitted = self._unproven = 0
         self.connections: dict[int, Connection] = {}
+        self._unproven_links: list[Connection] = []
         self._copy = True
         self._zap = context.socket(zmq.ROUTER)
         self._zap.bind(_ZAP)
@@ -129,8 +128,25 @@ class DirectTransport:
         for place, (peer, ticket) in peers.items():
             self.connections[place] = Connection(self.context, peer, ticket, timeouts)
 
-    def reconnect_if_silent(self, receiver: int, unanswered_probes: int) -> None:
-        self.connections[receiver].redial_if_silent(unanswered_probes)
+    def start(self, links: Links) -> None:
+        for receiver, connection in self.connections.items():
+            connection.challenge(links.challenge(receiver))
+        self._note_unproven()
+        deadline = time.monotonic() + PROBE_AFTER
+        while self._unproven_links and (left := deadline - time.monotonic()) > 0:
+            self.poll(links, left)
+
+    def probe(self, links: Links) -> None:
+        links.probe()
+        for receiver, connection in self.connections.items():
+            unanswered = links.out_links[receiver].unanswered_probes
+            connection.redial_if_silent(unanswered)
+            if unanswered and not connection.proven:
+                connection.challenge(links.challenge(receiver))
+        self._note_unproven()
+
+    def _note_unproven(self) -> None:
+        self._unproven_links = [each for each in self.connections.values() if not each.proven]
 
     def transmitter(self, receiver: int) -> Callable[[Buffer], None]:
         return self.connections[receiver].transmit
@@ -140,6 +156,8 @@ class DirectTransport:
         self.router.send_multipart([route, record])
 
     def receive(self, links: Links) -> bool | None:
+        if self._unproven_links and any(each.backlog for each in self._unproven_links):
+            return False
         recv = self.router.recv
         try:
             route = recv()
@@ -164,8 +182,22 @@ class DirectTransport:
                 frames = ready.recv_multipart()
                 news |= bool(frames[-1]) and links.receive(frames[0], frames[-1])
             else:
-                for frames in pending(ready):
-                    news |= links.receive_ack(receivers[ready], frames[0])
+                news |= self._take_acks(links, receivers[ready])
+        return news
+
+    def _take_acks(self, links: Links, receiver: int) -> bool:
+        connection = self.connections[receiver]
+        if connection.proven:
+            room = [links.receive_ack(receiver, frames[0]) for frames in pending(connection.socket)]
+            return any(room)
+        # One frame only: to ask this socket for the rest of a multipart message could abort.
+        frame, refused = connection.socket.recv(), links.refused
+        news = links.receive_ack(receiver, frame)
+        if links.refused == refused:
+            connection.trust()
+        else:
+            connection.mute()
+        self._note_unproven()
         return news
 
     def _disconnect(self) -> None:
@@ -192,40 +224,71 @@ def pending(source: Socket) -> Iterator[list[bytes]]:
 
 
 class Connection:
-    """One out-edge's DEALER socket. ZeroMQ reconnects after a reset; redialling covers a silent
-    path, a refused ticket and a host name that resolves anew."""
+    """One out-edge's DEALER socket.
+
+    ZeroMQ would buffer an endless multipart message from whoever listens at the peer's address.
+    So the first socket holds only one frame, and carries only a challenge. Records wait in
+    `backlog` until the peer has proved its keys, and the socket that then carries them never
+    reconnects by itself.
+    """
 
     def __init__(
         self, context: "zmq.Context[Socket]", peer: Member, ticket: bytes, timeouts: Timeouts
     ) -> None:
-        self._context, self._peer, self._ticket, self._timeouts = (
-            context,
-            peer,
-            ticket,
-            timeouts,
-        )
+        self._context, self._peer, self._ticket, self._timeouts = context, peer, ticket, timeouts
         self._dials = self._silent_probes = 0
         self._patience = _FIRST_REDIAL
+        self.backlog: list[Buffer] = []
         self._dial()
 
     def _dial(self) -> None:
+        """Each dial tries the next of the peer's addresses, which may have changed."""
+        self._address = None
+        with contextlib.suppress(OSError):
+            candidates = resolve(self._peer.address) if self._peer.address else []
+            self._address = candidates[self._dials % len(candidates)]
+        self._dials += 1
+        self._open(proven=False)
+
+    def _open(self, *, proven: bool) -> None:
         self.socket: Socket = self._context.socket(zmq.DEALER)
         self.socket.plain_username, self.socket.plain_password = b"hushsum", self._ticket
         self.socket.sndhwm = 4 * LINK_WINDOW_MESSAGES
         self.socket.maxmsgsize = 1024
-        self.socket.reconnect_ivl = 50
+        self.proven, self.socket.conflate = proven, not proven
+        self.socket.reconnect_ivl = -1 if proven else 50
         # TCP's own retries back off for minutes, which would outlast a short partition.
         self.socket.tcp_maxrt = self.socket.connect_timeout = int(self._timeouts.reconnect * 1000)
-        try:
-            candidates = resolve(self._peer.address)
-            address = candidates[self._dials % len(candidates)]
-            self.socket.ipv6 = ":" in address.host
-            self.socket.connect(f"tcp://{address}")
-        except (OSError, zmq.ZMQError) as error:
-            _log.info("Cannot dial %s at %s yet: %s.", self._peer.name, self._peer.address, error)
-        self._dials += 1
+        if self._address is not None:
+            self.socket.ipv6 = ":" in self._address.host
+            with contextlib.suppress(zmq.ZMQError):
+                self.socket.connect(f"tcp://{self._address}")
+
+    def redial(self) -> None:
+        self.socket.close()
+        self._dial()
+
+    def mute(self) -> None:
+        """Hear no more of an impostor until the next redial."""
+        self.socket.close()
+        self._address = None
+        self._open(proven=False)
+
+    def trust(self) -> None:
+        self.socket.close()
+        self._open(proven=True)
+        while self.backlog:
+            self.transmit(self.backlog.pop(0))
+
+    def challenge(self, record: Buffer) -> None:
+        with contextlib.suppress(zmq.Again):
+            self.socket.send(record, zmq.NOBLOCK)
 
     def transmit(self, record: Buffer) -> None:
+        if not self.proven:
+            # A probe that came late would report a gap that is none.
+            self.backlog += [record] if record[0] == DATA else []
+            return
         try:  # noqa: SIM105 (a context manager is too slow here)
             _send(self.socket, record, _NOBLOCK, len(record) < ZERO_COPY_BYTES)
         except zmq.Again:
@@ -233,10 +296,13 @@ class Connection:
             pass
 
     def redial_if_silent(self, unanswered_probes: int) -> None:
-        """Each redial doubles the patience, so a long transfer on a slow path can finish."""
+        """At once after a reset. Otherwise each redial waits twice as long as the last, so that a
+        long transfer on a slow path can finish."""
         self._silent_probes = min(self._silent_probes + 1, unanswered_probes)
         if self._silent_probes * PROBE_AFTER > self._patience:
             self._silent_probes = 0
             self._patience = min(2 * self._patience, max(_FIRST_REDIAL, self._timeouts.timeout / 2))
-            self.socket.close()
-            self._dial()
+            self.redial()
+        elif unanswered_probes and self.proven and not self.socket.poll(0, zmq.POLLOUT):
+            self._dials -= 1
+            self.redial()

@@ -1,11 +1,9 @@
 """One attempt's links: encrypted records joined to exactly-once delivery. No sockets."""
 
-from collections.abc import Callable
-
 from hushsum_agent.transport import Transport
 from hushsum_core.network.graphs import Graph
 from hushsum_core.protocol import Buffer
-from hushsum_core.protocol.delivery import ReliableReceiver, ReliableSender
+from hushsum_core.protocol.delivery import PROBE_LAYOUT, ReliableReceiver, ReliableSender
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.handshake import AttemptKeys
 from hushsum_keydist.records import ACK, DATA, HEADER, OVERHEAD, PROBE, FreshOpener, Opener, Sealer
@@ -26,11 +24,10 @@ class _Incoming:
 
 
 def _out_link(
-    keys: AttemptKeys, receiver: int, transmit: Callable[[Buffer], None]
+    keys: AttemptKeys, receiver: int, probes: Sealer, transport: Transport
 ) -> ReliableSender:
-    link = keys.link(keys.me, receiver)
-    probes = Sealer(*link, PROBE, keys.me)
-    seal = Sealer(*link, DATA, keys.me).seal
+    seal = Sealer(*keys.link(keys.me, receiver), DATA, keys.me).seal
+    transmit = transport.transmitter(receiver)
     return ReliableSender(
         keys.names[receiver], seal, transmit, lambda probe: transmit(probes.seal(probe))
     )
@@ -44,7 +41,8 @@ class Links:
         self.refused = 0
         self._incoming = {other: _Incoming(keys, other, transport) for other in graph.senders[me]}
         self.in_links = {sender: end.in_link for sender, end in self._incoming.items()}
-        self.out_links = {to: _out_link(keys, to, transport.transmitter(to)) for to in receivers}
+        self._probes = {to: Sealer(*keys.link(me, to), PROBE, me) for to in receivers}
+        self.out_links = {to: _out_link(keys, to, self._probes[to], transport) for to in receivers}
         self._acks = {to: FreshOpener(*keys.link(me, to), ACK, to) for to in receivers}
 
     def receive(self, route: bytes, record: Buffer) -> bool:
@@ -76,6 +74,10 @@ class Links:
         except ForgeryError:
             self.refused += 1
         return was_full and not out_link.full
+
+    def challenge(self, receiver: int) -> Buffer:
+        """A probe that asks for nothing but an acknowledgement, which only the peer can give."""
+        return self._probes[receiver].seal(PROBE_LAYOUT.pack(0, 0))
 
     def probe(self) -> None:
         for out_link in self.out_links.values():

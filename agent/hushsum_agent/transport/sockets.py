@@ -12,6 +12,14 @@ from hushsum_core.errors import InputError
 from hushsum_core.study.members import Address, parse_address
 
 T = TypeVar("T")
+Stream = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
+LOOPBACK = Address("127.0.0.1", 0)
+_NEXT_ADDRESS_SECONDS = 0.25
+
+
+class NotConnectedError(ConnectionRefusedError):
+    """The relay is there, but the member that was called is not."""
 
 
 def listen_on(address: Address, flag: str = "--listen") -> socket.socket:
@@ -33,10 +41,12 @@ def run_loop(main: Coroutine[Any, Any, T]) -> T:
         return runner.run(main)
 
 
-def listen_address(dialled: Address, given: str | None) -> Address:
+def listen_address(dialled: Address | None, given: str | None) -> Address:
     """By default every interface, since the dialled host may be a NAT's. Loopback stays private."""
     if given is not None:
         return parse_address(given, "--listen", to_bind=True)
+    if dialled is None:
+        return LOOPBACK
     if dialled.host == "localhost":
         return Address("127.0.0.1", dialled.port)
     private = dialled.host == "::1" or re.fullmatch(r"127(\.[0-9]+){3}", dialled.host)
@@ -60,10 +70,40 @@ def resolve(address: Address) -> list[Address]:
     return [Address(host, address.port) for host in sorted(hosts, key=lambda host: ":" in host)]
 
 
+async def dial(address: Address, seconds: float) -> Stream:
+    """The first of a name's addresses to answer. If none does, a refusal outranks other errors.
+
+    It shows that the host is there, even though its other address has no route.
+    """
+    errors: list[OSError] = []
+    tries: list[asyncio.Task[Stream]] = []
+
+    async def try_one(candidate: Address, delay: float) -> Stream:
+        await asyncio.sleep(delay)
+        return await asyncio.open_connection(*candidate)
+
+    try:
+        async with asyncio.timeout(seconds):
+            for place, candidate in enumerate(await asyncio.to_thread(resolve, address)):
+                tries.append(asyncio.create_task(try_one(candidate, place * _NEXT_ADDRESS_SECONDS)))
+            for attempt in asyncio.as_completed(tries):
+                try:
+                    return await attempt
+                except OSError as error:
+                    errors.append(error)
+    except TimeoutError as error:
+        errors.append(error)
+    finally:
+        for task in tries:
+            task.cancel()
+    raise min(errors, key=lambda error: not isinstance(error, ConnectionRefusedError))
+
+
 def describe_trouble(error: BaseException) -> str:
     if isinstance(error, TimeoutError):
         return "no answer"
+    if isinstance(error, socket.gaierror):
+        return "the host name is unknown"
     if isinstance(error, OSError):
-        known = error.errno is not None and error.errno > 0
-        return (os.strerror(error.errno or 0) if known else error.strerror or "no route").lower()
+        return os.strerror(error.errno).lower() if error.errno else error.strerror or "no route"
     return "the connection closed" if isinstance(error, EOFError) else "not a Hushsum answer"

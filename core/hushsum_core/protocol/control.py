@@ -13,17 +13,19 @@ Count = Annotated[int, msgspec.Meta(ge=0, le=2**52)]
 # Bounded, so that what the coordinator passes on for many parties still fits one message.
 Token = Annotated[bytes, msgspec.Meta(max_length=256)]
 TrafficClass = Annotated[int, msgspec.Meta(ge=0, le=1)]
+Text = Annotated[str, msgspec.Meta(max_length=300)]
 Phase = Literal["loading", "joining", "preparing", "exchanging", "totals", "finishing", "done"]
 
 
 class Hello(msgspec.Struct, frozen=True):
-    """A fresh X25519 key, signed with the party's name and the study's hash.
+    """Fresh X25519 and ML-KEM-768 keys, signed with the party's name and the study's hash.
 
     `snapshots` are the labels, oldest first, of the agreed points in its checkpoint.
     """
 
     party: Count
     ephemeral_key: Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+    kem_key: Annotated[bytes, msgspec.Meta(max_length=1184)]
     snapshots: Annotated[tuple[Token, ...], msgspec.Meta(max_length=2)]
     signature: Token
 
@@ -48,9 +50,9 @@ class Offer(_Message, frozen=True):
 
 
 class Grants(_Message, frozen=True):
-    """The leader's shared key, encrypted for each other member in turn."""
+    """An ML-KEM ciphertext and a record for each later member. The leader's hold the shared key."""
 
-    sealed: tuple[bytes, ...]
+    sealed: tuple[Annotated[bytes, msgspec.Meta(max_length=1200)], ...]
 
 
 class Confirm(_Message, frozen=True):
@@ -65,7 +67,8 @@ class WantWindow(_Message, frozen=True):
 class Heartbeat(_Message, frozen=True):
     """A sign of life with the party's metrics. `steps` grows whenever it gets anywhere.
 
-    `unanswered` lists the receivers that its probes miss. Only the leader gives `relative_error`.
+    `unanswered` lists the receivers that its probes miss, and `causes` why, as far as it knows.
+    Only the leader gives `relative_error`.
     """
 
     phase: Phase
@@ -78,6 +81,7 @@ class Heartbeat(_Message, frozen=True):
     refused: Count = 0
     waiting_for: Count | None = None
     unanswered: tuple[Count, ...] = ()
+    causes: tuple[tuple[Count, Text], ...] = ()
     relative_error: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
 
 
@@ -98,6 +102,9 @@ class Membership(_Message, frozen=True):
     """The answer to a Join and to each Heartbeat: who is not there, and why if that is known."""
 
     missing: tuple[str, ...]
+    # Why the run stands still, and the receivers whose silence this party should look into.
+    hold_up: str = ""
+    diagnose: tuple[Count, ...] = ()
 
 
 class AlreadyConnected(_Message, frozen=True):
@@ -108,8 +115,10 @@ class Begin(_Message, frozen=True):
     hellos: tuple[Hello, ...]
 
 
-class Grant(_Message, frozen=True):
-    sealed: bytes
+class Granted(_Message, frozen=True):
+    """The grant of each earlier member."""
+
+    sealed: tuple[bytes, ...]
 
 
 class Confirmed(_Message, frozen=True):
@@ -134,7 +143,7 @@ class End(_Message, frozen=True):
 
 
 ToCoordinator = Join | Offer | Grants | Confirm | WantWindow | Heartbeat | Done | Failed
-ToAgent = Membership | AlreadyConnected | Begin | Grant | Confirmed | Window | Renew | End
+ToAgent = Membership | AlreadyConnected | Begin | Granted | Confirmed | Window | Renew | End
 
 
 def read_to_coordinator(data: Buffer) -> ToCoordinator:

@@ -31,10 +31,21 @@ class Study:
     graph: Graph
     graph_file: Path | None = None
     version: int = 1
+    relay: str | None = None
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(party.name for party in self.parties)
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        return (self.coordinator, *self.parties)
+
+    def route(self, caller: Member, called: Member) -> str:
+        """Where one member looks for another, for messages."""
+        return (
+            f"through the relay {self.relay}" if relayed(caller, called) else f"at {called.address}"
+        )
 
     @cached_property
     def field_digests(self) -> dict[str, bytes]:
@@ -51,9 +62,11 @@ class Study:
         fields["run.graph"] = self.graph.edge_sets if self.graph_file else self.run.graph
         if self.version > 1:
             fields["version"] = self.version
+        if self.relay is not None:
+            fields["relay.address"] = self.relay
         fields["the list or order of parties"] = self.names
         tables = ["coordinator", *(f"parties.{name}" for name in self.names)]
-        for table, member in zip(tables, (self.coordinator, *self.parties), strict=True):
+        for table, member in zip(tables, self.members, strict=True):
             fields[f"{table}.key"] = member.key
             fields[f"{table}.address"] = str(member.address)
         return {name: _digest(value) for name, value in fields.items()}
@@ -87,6 +100,11 @@ class Study:
         graph = self.graph.among(members)
         graph.require_strongly_connected([self.names[member] for member in members])
         return graph
+
+
+def relayed(a: Member, b: Member) -> bool:
+    """A member with no address may be able to reach nothing but the relay, in either direction."""
+    return a.address is None or b.address is None
 
 
 def changed_fields(struct: msgspec.Struct) -> dict[str, object]:

@@ -13,7 +13,13 @@ from hushsum_core.methods.settings import Settings
 from hushsum_core.models.formula import parse_formula
 from hushsum_core.models.model import Model
 from hushsum_core.study import Study, changed_fields, check_names, load_graph
-from hushsum_core.study.members import Member, format_public_key, parse_address, parse_public_key
+from hushsum_core.study.members import (
+    Member,
+    format_public_key,
+    parse_address,
+    parse_public_key,
+    parse_relay,
+)
 from hushsum_core.study.toml import convert, parse_tables
 
 STUDY_VERSIONS = (1, 2)
@@ -23,14 +29,19 @@ EDGES_FILE = "edges.txt"
 
 
 class _Entry(msgspec.Struct):
-    address: str
     key: str
+    address: str | None = None
+
+
+class _Relay(msgspec.Struct):
+    address: str
 
 
 class _StudyFile(msgspec.Struct, kw_only=True):
     version: int
     model: Model
     run: Settings = Settings()
+    relay: _Relay | None = None
     coordinator: _Entry
     parties: dict[str, _Entry]
 
@@ -58,8 +69,25 @@ def parse_study(text: str, folder: Path) -> Study:
     coordinator = _member("the coordinator", "coordinator", file.coordinator)
     parties = tuple(_member(name, f"parties.{name}", file.parties[name]) for name in names)
     _check_distinct([coordinator, *parties])
+    relay = _checked_relay(file, [coordinator, *parties])
     graph = load_graph(file.run.graph, names, folder)
-    return Study(file.model, file.run, coordinator, parties, *graph, version=file.version)
+    return Study(
+        file.model, file.run, coordinator, parties, *graph, version=file.version, relay=relay
+    )
+
+
+def _checked_relay(file: _StudyFile, members: list[Member]) -> str | None:
+    if file.relay is not None:
+        if file.version == 1:
+            raise InputError("A [relay] needs `version = 2`. Change the version at the top.")
+        parse_relay(url := file.relay.address.strip())
+        return url
+    if dialling := [member.name for member in members if member.address is None]:
+        raise InputError(
+            f"There is no address for {', '.join(dialling[:10])}. Give each its `address`, or name "
+            "a relay in a study of version 2."
+        )
+    return None
 
 
 def _default_method(version: int, own_objective: bool) -> str:
@@ -70,7 +98,8 @@ def format_study(study: Study) -> str:
     """TOML that `parse_study` reads back as the same study. An edge list keeps its own file."""
 
     def entry(member: Member) -> dict[str, str]:
-        return {"address": str(member.address), "key": format_public_key(member.key)}
+        address = {} if member.address is None else {"address": str(member.address)}
+        return address | {"key": format_public_key(member.key)}
 
     run = changed_fields(study.run) | {"method": study.run.method}
     if study.graph_file is not None:
@@ -80,6 +109,7 @@ def format_study(study: Study) -> str:
             "version": study.version,
             "model": changed_fields(study.model),
             "run": run,
+            **({} if study.relay is None else {"relay": {"address": study.relay}}),
             "coordinator": entry(study.coordinator),
             "parties": {party.name: entry(party) for party in study.parties},
         }
@@ -88,7 +118,8 @@ def format_study(study: Study) -> str:
 
 def _member(name: str, table: str, entry: _Entry) -> Member:
     key = parse_public_key(entry.key, f"The key in [{table}]")
-    return Member(name, key, parse_address(entry.address, f"The address in [{table}]"))
+    where = f"The address in [{table}]"
+    return Member(name, key, None if entry.address is None else parse_address(entry.address, where))
 
 
 def _check_distinct(members: list[Member]) -> None:
@@ -96,7 +127,7 @@ def _check_distinct(members: list[Member]) -> None:
         holders: dict[object, Member] = {}
         for member in members:
             first = holders.setdefault(getattr(member, what), member)
-            if first is not member:
+            if first is not member and getattr(member, what) is not None:
                 raise InputError(
                     f"{first.name} and {member.name} have the same {what}. Give each its own."
                 )

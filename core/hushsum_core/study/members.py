@@ -27,11 +27,14 @@ class Address(NamedTuple):
 
 @dataclass(frozen=True)
 class Member:
-    """A party or the coordinator. `key` is raw Ed25519; `address` is where the others dial."""
+    """A party or the coordinator. `key` is raw Ed25519; `address` is where the others dial.
+
+    A member without an address can only dial out, and the relay carries its traffic.
+    """
 
     name: str
     key: bytes
-    address: Address
+    address: Address | None
 
 
 def parse_address(text: str, what: str, *, to_bind: bool = False) -> Address:
@@ -47,6 +50,19 @@ def parse_address(text: str, what: str, *, to_bind: bool = False) -> Address:
         f"{what} is {text[:80]!r}. Write HOST:PORT, such as north.example.org:7401 or "
         "[2001:db8::1]:7401."
     )
+
+
+def parse_relay(url: str) -> Address:
+    """The host and port of a relay's URL, which may also have a path for a reverse proxy."""
+    form = re.fullmatch(r"(wss?)://([^/@?#\s]+)(?:/[\w./~-]*)?", url, re.ASCII)
+    if not form:
+        # Never echoed: it may hold a password.
+        raise InputError(
+            "The relay's address must be like wss://hub.example.org or ws://host:port."
+        )
+    has_port = re.search(r":[0-9]*$", form[2])
+    default = ":443" if form[1] == "wss" else ":80"
+    return parse_address(form[2] + ("" if has_port else default), "The relay's host")
 
 
 def _is_ipv6(text: str) -> bool:

@@ -1,5 +1,6 @@
-"""The commented study file that `hushsum init` writes."""
+"""The study files that `hushsum init` writes: a complete one, or a commented one to fill in."""
 
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,10 +11,12 @@ from hushsum_core.methods import DEFAULT_METHOD, METHODS
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula import model_formula
 from hushsum_core.models.model import Model
-from hushsum_core.study import check_names
+from hushsum_core.study import Study, changed_fields, check_names
+from hushsum_core.study.file import parse_study
 
+_TIMEOUT = 600
+_FIRST_LINE = "# A Hushsum study. Every member needs this same file; it holds no secret.\n"
 _HEAD = """\
-# A Hushsum study. The coordinator and every party need this same file; it holds no secret.
 # Fill in each address and key, then run `hushsum check` on it.
 version = 1  # with 2, every party's guards refuse a revealing model instead of warning of it
 
@@ -31,7 +34,7 @@ version = 1  # with 2, every party's guards refuse a revealing model instead of 
 
 [run]
 method = "{method}"  # one of {methods}; they differ in what other parties can learn
-timeout = 600  # seconds to wait for a party that is missing or silent
+timeout = {timeout}  # seconds to wait for a party that is missing or silent
 # graph = "exponential"     # or ring, chords, complete, or an edge-list file
 # drop_absent = false       # true goes on without an absent party, which can reveal its totals
 
@@ -44,10 +47,9 @@ key = "<public key>"
 
 def write_template(path: Path, formula: str, family: str, parties: Sequence[str]) -> None:
     model_formula(Model(formula=formula, family=family))
-    check_names(parties)
-    if len(set(parties)) < len(parties):
-        raise InputError("Two parties have the same name. Give each its own.")
-    text = _HEAD.format(
+    _check_names(parties)
+    text = _FIRST_LINE + _HEAD.format(
+        timeout=_TIMEOUT,
         families=", ".join(FAMILIES),
         method=DEFAULT_METHOD,
         methods=", ".join(METHODS),
@@ -55,8 +57,46 @@ def write_template(path: Path, formula: str, family: str, parties: Sequence[str]
         family=tomli_w.dumps({"family": family}).strip(),
     )
     for number, name in enumerate(parties, start=1):
-        entry = {"address": f"host{number}.example.org:{7400 + number}", "key": "<public key>"}
+        entry = {"address": f"host{number}.example.org:7401", "key": "<public key>"}
         text += "\n" + tomli_w.dumps({"parties": {name: entry}})
+    _write_new(path, text)
+
+
+def write_study(
+    path: Path, model: Model, parties: Sequence[str], coordinator: str, relay: str | None
+) -> Study:
+    """A study of version 2, from each party's NAME=KEY[@ADDRESS] and the coordinator's KEY."""
+    named = [party.rpartition("=") for party in parties]
+    if not all(name for name, _, _ in named):
+        raise InputError("Give each --party as NAME=KEY, or as NAME=KEY@HOST:PORT.")
+    _check_names([name for name, _, _ in named])
+    model_formula(model)
+    tables = {
+        "version": 2,
+        "model": changed_fields(model),
+        "run": {"timeout": _TIMEOUT},
+        **({} if relay is None else {"relay": {"address": relay}}),
+        "coordinator": _entry(coordinator),
+        "parties": {name: _entry(entry) for name, _, entry in named},
+    }
+    text = unicodedata.normalize("NFC", _FIRST_LINE + tomli_w.dumps(tables))
+    study = parse_study(text, path.parent)
+    _write_new(path, text)
+    return study
+
+
+def _entry(text: str) -> dict[str, str]:
+    key, at, address = text.partition("@")
+    return {"address": address, "key": key} if at else {"key": key}
+
+
+def _check_names(parties: Sequence[str]) -> None:
+    check_names(parties)
+    if len(set(parties)) < len(parties):
+        raise InputError("Two parties have the same name. Give each its own.")
+
+
+def _write_new(path: Path, text: str) -> None:
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)

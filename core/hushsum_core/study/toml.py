@@ -52,6 +52,8 @@ def _check_values(value: object, depth: int = 0) -> None:
 
 
 def _check_keys(table: object, kind: inspect.Type, path: tuple[str, ...]) -> None:
+    if isinstance(kind, inspect.UnionType):
+        kind = kind.types[0]
     for key, value in table.items() if isinstance(table, dict) else ():
         if isinstance(kind, inspect.DictType):
             _check_keys(value, kind.value_type, (*path, key))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from hushsum_agent.owner.policy import RISKS, Policy
 from hushsum_agent.run.tasks import Task
-from hushsum_agent.transport.sockets import listen_on, run_loop
+from hushsum_agent.transport.sockets import LOOPBACK, listen_on, run_loop
 from hushsum_core.methods import METHODS
 from hushsum_core.study import Study
 from hushsum_core.study.members import Address
@@ -24,7 +24,6 @@ ROLE_MODULES = (
     "hushsum_coordinator.server",
     "numpy.random",
 )
-LOOPBACK = Address("127.0.0.1", 0)
 # One user owns all the data of a local run, and has chosen its method.
 OWN_RUN = Policy(min_parties=2, allow_methods=tuple(METHODS), allow_settings=tuple(RISKS))
 

@@ -11,6 +11,7 @@ from hushsum_agent.run.agent import Agent
 from hushsum_agent.run.attempt import Attempt, AttemptConfig
 from hushsum_agent.run.tasks import late_imports
 from hushsum_agent.transport.direct import DirectTransport
+from hushsum_agent.transport.sockets import LOOPBACK
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.model import Model
 from hushsum_core.network.graphs import EdgeSet, Graph
@@ -21,7 +22,7 @@ from hushsum_core.protocol import Buffer, control
 from hushsum_core.study import Study
 from hushsum_core.study.members import Address
 from hushsum_deploy.local.launcher import LocalRun
-from hushsum_deploy.local.roles import LOOPBACK, OWN_RUN, AgentRole, CoordinatorRole
+from hushsum_deploy.local.roles import OWN_RUN, AgentRole, CoordinatorRole
 from hushsum_keydist.identity import Identity
 
 

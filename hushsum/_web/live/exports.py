@@ -39,7 +39,7 @@ class MetricsLog:
     def add(self, metrics: Metrics) -> None:
         """Keep one line a second, and each change in the run's state or in who has joined."""
         joined = [party.joined for party in metrics.parties]
-        mark = (int(metrics.seconds), metrics.state, metrics.attempt, joined)
+        mark = (int(metrics.seconds), metrics.state, metrics.attempt, joined, metrics.hold_up)
         self._unwritten = metrics
         if mark != self._last_mark:
             self._last_mark = mark
@@ -68,6 +68,7 @@ def _line(metrics: Metrics) -> bytes:
         "seconds": round(metrics.seconds, 3),
         "state": metrics.state,
         "reason": metrics.reason,
+        "hold_up": metrics.hold_up,
         "method": metrics.method,
         "attempt": metrics.attempt,
         "round": metrics.round,

@@ -13,6 +13,7 @@ _RUN_BADGES = {
     "waiting": ("Waiting", "wary"),
     "keys": ("Exchanging keys", "busy"),
     "running": ("Running", "busy"),
+    "held": ("Held up", "wary"),
     "done": ("Done", "good"),
     "failed": ("Failed", "bad"),
 }
@@ -45,7 +46,9 @@ def _values(metrics: Metrics | None, last: bool) -> dict[str, object]:
     edges = format_count(len(metrics.edges))
     return {
         "metrics": metrics,
-        "badge": _STOPPED if cut_short else _RUN_BADGES[metrics.state],
+        "badge": _STOPPED
+        if cut_short
+        else _RUN_BADGES["held" if metrics.hold_up else metrics.state],
         "sentence": "The run was stopped before its end." if cut_short else _sentence(metrics),
         "headline": _headline(metrics, halted),
         "parties": [
@@ -68,6 +71,8 @@ def _party_badge(party: PartyMetrics, broken_off: bool) -> tuple[str, str]:
 def _sentence(metrics: Metrics) -> str:
     if metrics.ended:
         return metrics.reason or "Every party in the run has the result."
+    if metrics.hold_up:
+        return metrics.hold_up
     names = [party.name for party in metrics.awaited]
     if not names:
         return "Every party in the run has joined."

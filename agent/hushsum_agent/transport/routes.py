@@ -1,0 +1,132 @@
+"""How one member reaches the others: directly if both have an address, and else by the relay."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import AsyncIterator, Coroutine
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from hushsum_agent.transport.sockets import (
+    LOOPBACK,
+    NotConnectedError,
+    Stream,
+    describe_trouble,
+    dial,
+    listen_on,
+)
+from hushsum_core.errors import HushsumError
+from hushsum_core.study import Study, relayed
+from hushsum_core.study.members import Address, Member
+from hushsum_keydist.identity import Identity
+
+if TYPE_CHECKING:
+    from hushsum_agent.transport.tunnel import Tunnel
+
+_RETRY_SECONDS = 0.5
+
+
+class Routes:
+    """One member's connections. `trouble` says why it cannot listen at the relay, if it cannot.
+
+    The relay carries plain TCP streams, so ZeroMQ and the coordinator's channel run end to end.
+    """
+
+    def __init__(self, study: Study, identity: Identity, me: Member) -> None:
+        self._study, self._me, self.trouble = study, me, ""
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._entrances: dict[bytes, socket.socket] = {}
+        self.relayed = any(relayed(me, other) for other in study.members)
+        if self.relayed:
+            from hushsum_agent.transport import tunnel
+
+            self._tunnel: Tunnel = tunnel.Tunnel(study.relay or "", identity)
+            self._splice = tunnel.splice
+
+    def where(self, peer: Member) -> str:
+        return self._study.route(self._me, peer)
+
+    @contextlib.asynccontextmanager
+    async def running(self, local: Address | None) -> AsyncIterator[None]:
+        """Within the block, calls that come through the relay are passed to the `local` port."""
+        if self.relayed and local is not None:
+            everywhere = {"": LOOPBACK.host, "0.0.0.0": LOOPBACK.host, "::": "::1"}
+            self._spawn(self._listen(Address(everywhere.get(local.host, local.host), local.port)))
+        try:
+            yield
+        finally:
+            while self._tasks:
+                for task in self._tasks:
+                    task.cancel()
+                await asyncio.wait(self._tasks)
+            for entrance in self._entrances.values():
+                entrance.close()
+
+    async def open(self, peer: Member, seconds: float) -> Stream:
+        """A stream to the peer's port, or OSError. The relay has its own limit on time."""
+        if peer.address is not None and not relayed(self._me, peer):
+            return await dial(peer.address, seconds)
+        async with contextlib.AsyncExitStack() as stack:
+            opened = await stack.enter_async_context(self._tunnel.open(peer.key))
+            ours, theirs = [await asyncio.open_connection(sock=end) for end in socket.socketpair()]
+
+            async def carry(held: contextlib.AsyncExitStack) -> None:
+                async with held:
+                    await self._splice(opened, theirs)
+
+            self._spawn(carry(stack.pop_all()))
+        return ours
+
+    async def try_to_reach(self, peer: Member, seconds: float) -> None:
+        _, writer = await self.open(peer, seconds)
+        writer.close()
+
+    async def try_the_relay(self) -> None:
+        """By answering a call that nobody made. Listening would take a running agent's calls."""
+        with contextlib.suppress(NotConnectedError):
+            async with self._tunnel.open(call=b"none"):
+                pass
+
+    def for_zeromq(self, peer: Member) -> Member:
+        """The peer with an address that ZeroMQ can dial: its own, or a tunnel's."""
+        if not relayed(self._me, peer):
+            return peer
+        if peer.key not in self._entrances:
+            self._entrances[peer.key] = listen_on(LOOPBACK)
+            self._spawn(self._accept(peer, self._entrances[peer.key]))
+        return replace(peer, address=Address(*self._entrances[peer.key].getsockname()))
+
+    async def _accept(self, peer: Member, entrance: socket.socket) -> None:
+        entrance.setblocking(False)
+        while True:
+            accepted, _ = await asyncio.get_running_loop().sock_accept(entrance)
+            accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._spawn(self._carry(await asyncio.open_connection(sock=accepted), to=peer.key))
+
+    async def _listen(self, local: Address) -> None:
+        async def answer(call: bytes) -> None:
+            with contextlib.suppress(OSError):
+                await self._carry(await asyncio.open_connection(*local), call=call)
+
+        while True:
+            try:
+                async with self._tunnel.open() as listening:
+                    self.trouble = ""
+                    async for call in self._tunnel.calls(listening):
+                        self._spawn(answer(call))
+            except (OSError, HushsumError) as error:
+                self.trouble = describe_trouble(error) if isinstance(error, OSError) else str(error)
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _carry(self, stream: Stream, **request: bytes) -> None:
+        with contextlib.closing(stream[1]):
+            try:
+                async with self._tunnel.open(**request) as opened:
+                    await self._splice(opened, stream)
+            except (OSError, HushsumError):
+                # ZeroMQ dials again once this closes. The agent reports a link that stays down.
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    def _spawn(self, job: Coroutine[Any, Any, None]) -> None:
+        self._tasks.add(task := asyncio.create_task(job))
+        task.add_done_callback(self._tasks.discard)

@@ -1,0 +1,156 @@
+"""A member's side of the relay: byte streams to and from other members, over WebSockets."""
+
+import asyncio
+import contextlib
+import logging
+import ssl
+import urllib.request
+from collections.abc import AsyncIterator
+
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import (
+    ConnectionClosed,
+    InvalidProxy,
+    InvalidProxyStatus,
+    InvalidStatus,
+    ProxyError,
+    WebSocketException,
+)
+
+from hushsum_agent.transport.sockets import NotConnectedError, Stream, describe_trouble
+from hushsum_core.errors import InputError
+from hushsum_core.protocol import relay, wire
+from hushsum_core.protocol.control import PROTOCOL_VERSION
+from hushsum_core.study.members import parse_relay
+from hushsum_keydist.identity import Identity
+
+_OPEN_SECONDS = 6.0
+_CLOSE_SECONDS = 2.0
+
+# Its log could hold the proxy's password, and says nothing that our errors do not.
+_library_log = logging.getLogger("hushsum.tunnel.websockets")
+_library_log.disabled = True
+
+
+class Tunnel:
+    """One member's way to the relay. It raises OSError for whatever may pass by itself."""
+
+    def __init__(self, url: str, identity: Identity) -> None:
+        self._url, self._identity, self._proxy = url, identity, _proxy_for(url)
+        self._tls = ssl.create_default_context() if url.startswith("wss") else None
+
+    @contextlib.asynccontextmanager
+    async def open(self, to: bytes = b"", call: bytes = b"") -> AsyncIterator[ClientConnection]:
+        """A WebSocket that the relay has admitted for this `relay.Request`."""
+        socket = await self._connect()
+        try:
+            try:
+                async with asyncio.timeout(_OPEN_SECONDS + relay.ANSWER_SECONDS):
+                    await self._request(socket, to, call)
+            except (ConnectionClosed, wire.MalformedError):
+                raise OSError(None, "the relay closed the connection") from None
+            yield socket
+        finally:
+            socket.transport.abort()
+
+    @staticmethod
+    async def calls(listening: ClientConnection) -> AsyncIterator[bytes]:
+        with contextlib.suppress(ConnectionClosed):
+            while True:
+                yield await listening.recv(decode=False)
+
+    async def _connect(self) -> ClientConnection:
+        try:
+            return await connect(
+                self._url,
+                proxy=self._proxy,
+                ssl=self._tls,
+                compression=None,
+                open_timeout=_OPEN_SECONDS,
+                close_timeout=_CLOSE_SECONDS,
+                ping_interval=relay.PING_SECONDS,
+                max_size=relay.CHUNK_BYTES,
+                max_queue=relay.QUEUED_CHUNKS,
+                logger=_library_log,
+            )
+        except (InvalidProxy, ImportError, ValueError):
+            # Never echoed: it may hold a password.
+            raise InputError(
+                "The proxy in https_proxy cannot be used. Write it as http://HOST:PORT or as "
+                "http://USER:PASSWORD@HOST:PORT, with any special characters percent-encoded."
+            ) from None
+        except (OSError, EOFError, WebSocketException) as error:
+            kind = (
+                OSError
+                if self._proxy or not isinstance(error, ConnectionRefusedError)
+                else type(error)
+            )
+            raise kind(None, self._explain(error)) from None
+
+    def _explain(self, error: Exception) -> str:
+        if isinstance(error, InvalidProxyStatus):
+            status = error.response.status_code
+            hint = "; it wants a valid user and password in https_proxy" * (status == 407)
+            return f"the proxy answered HTTP {status}{hint}"
+        if isinstance(error, ssl.SSLCertVerificationError):
+            return (
+                f"the certificate is not trusted: {error.verify_message.rstrip('.')}; name a "
+                "private authority's file in SSL_CERT_FILE"
+            )
+        if isinstance(error, InvalidStatus):
+            return f"its address answered HTTP {error.response.status_code}, not as a relay"
+        who = "the proxy" if self._proxy else "the relay"
+        if isinstance(error, ProxyError):
+            return "the proxy gave no valid answer"
+        if isinstance(error, ssl.SSLError | WebSocketException):
+            return "its address did not answer as a relay"
+        return f"{who}: {describe_trouble(error)}"
+
+    async def _request(self, socket: ClientConnection, to: bytes, call: bytes) -> None:
+        challenge = wire.unpack(await socket.recv(decode=False), relay.Challenge)
+        if challenge.version != PROTOCOL_VERSION:
+            raise InputError(
+                f"The relay {self._url} speaks protocol version {challenge.version}, and this "
+                f"Hushsum speaks version {PROTOCOL_VERSION}. Install the same Hushsum on both.",
+                public="the relay speaks another protocol version",
+            )
+        claims = relay.Request(b"", to, call, b"").claims(self._url, challenge.nonce)
+        signature = self._identity.sign("relay", *claims)
+        await socket.send(wire.pack(relay.Request(self._identity.public, to, call, signature)))
+        reply = wire.unpack(await socket.recv(decode=False), relay.Reply)
+        if not reply.admitted:
+            raise InputError(
+                f"The relay {self._url} has other keys or another address in its study file. Start "
+                "it with the same study.",
+                public="the relay has another study",
+            )
+        if not reply.connected:
+            raise NotConnectedError(None, "it is not connected to the relay")
+
+
+def _proxy_for(url: str) -> str | None:
+    """By https_proxy and no_proxy. As for curl, a proxy may be written with no scheme."""
+    proxies = urllib.request.getproxies()
+    proxy = proxies.get("https") or (None if url.startswith("wss") else proxies.get("http"))
+    if not proxy or urllib.request.proxy_bypass(str(parse_relay(url))):
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
+
+
+async def splice(socket: ClientConnection, stream: Stream) -> None:
+    """Copy both ways. When one side ends, what it has sent still reaches the other."""
+    reader, writer = stream
+
+    async def outward() -> None:
+        with contextlib.suppress(OSError, ConnectionClosed):
+            while chunk := await reader.read(relay.CHUNK_BYTES):
+                await socket.send(chunk)
+        await socket.close()
+
+    async def inward() -> None:
+        with contextlib.closing(writer), contextlib.suppress(OSError, ConnectionClosed):
+            while True:
+                writer.write(await socket.recv(decode=False))
+                await writer.drain()
+
+    await asyncio.gather(outward(), inward())

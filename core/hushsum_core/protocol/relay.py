@@ -1,0 +1,42 @@
+"""What a member and the relay say on a new WebSocket, before it carries a stream of bytes."""
+
+import msgspec
+
+from hushsum_core.protocol.control import Token
+
+# The most bytes of a stream in one WebSocket message, and the most messages that wait unread.
+CHUNK_BYTES = 2**16
+QUEUED_CHUNKS = 4
+# Often enough that a proxy does not take a connection for idle.
+PING_SECONDS = 5.0
+# How long a caller is kept waiting for the member that it has called.
+ANSWER_SECONDS = 10.0
+
+
+class Challenge(msgspec.Struct, frozen=True):
+    """The relay's first message. It keeps this shape in every protocol version."""
+
+    version: int
+    nonce: Token
+
+
+class Request(msgspec.Struct, frozen=True):
+    """A member's wish: to call the member with the key `to`, or to answer the call `call`.
+
+    With neither it listens, and is sent the id of each call for it.
+    """
+
+    key: Token
+    to: Token
+    call: Token
+    signature: Token
+
+    def claims(self, relay: str, nonce: bytes) -> tuple[bytes | str, ...]:
+        return (relay, nonce, self.to, self.call)
+
+
+class Reply(msgspec.Struct, frozen=True):
+    """The relay's answer. A stream follows if the caller is `admitted` and was `connected`."""
+
+    admitted: bool
+    connected: bool

@@ -1,0 +1,1 @@
+"""The relay, which joins members that can only dial out."""

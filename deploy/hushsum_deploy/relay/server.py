@@ -1,0 +1,182 @@
+"""The relay's process. It joins two members' WebSockets, and copies bytes that it cannot read.
+
+Each stream has a WebSocket of its own at both ends. So TCP's own flow control holds back a fast
+sender, and the relay keeps only a few chunks for each stream.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+import socket
+import ssl
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from websockets.asyncio.server import ServerConnection, broadcast, serve
+from websockets.exceptions import ConnectionClosed
+
+from hushsum_core.errors import InputError
+from hushsum_core.protocol import relay, wire
+from hushsum_core.protocol.control import PROTOCOL_VERSION
+from hushsum_core.study import Study
+from hushsum_keydist.derive import ForgeryError
+from hushsum_keydist.identity import verify
+
+# From one member to another, or for listening. A redial overlaps the stream that it replaces.
+MAX_STREAMS = 4
+SPARE_CALLERS = 128
+_GREETING_SECONDS = 10.0
+# How long a member that is called may be between two connections.
+_ABSENCE_SECONDS = 2.0
+_LISTENING = b""
+
+_log = logging.getLogger("hushsum")
+# Its log would hold a traceback for every stranger.
+_library_log = logging.getLogger("hushsum.relay.websockets")
+_library_log.disabled = True
+
+
+class Relay:
+    """The members' connections, by who dialled and for whom, and the calls not yet answered."""
+
+    def __init__(self, study: Study) -> None:
+        self._url, self._names = study.relay or "", {m.key: m.name for m in study.members}
+        self._streams: dict[tuple[bytes, bytes], list[ServerConnection]] = defaultdict(list)
+        self._calls: dict[bytes, tuple[bytes, asyncio.Future[ServerConnection]]] = {}
+        self._strangers: dict[ServerConnection, None] = {}
+        # At the start of a run, both ends of every edge dial at once.
+        self._most_strangers = SPARE_CALLERS + 2 * (len(study.graph.edges) + len(self._names))
+
+    def arrive(self, caller: ServerConnection) -> None:
+        """The oldest makes way, so idle strangers can neither use up memory nor lock anyone out."""
+        if len(self._strangers) >= self._most_strangers:
+            del self._strangers[oldest := next(iter(self._strangers))]
+            oldest.transport.abort()
+        self._strangers[caller] = None
+        caller.connection_lost_waiter.add_done_callback(lambda _: self._strangers.pop(caller, None))
+
+    async def attend(self, caller: ServerConnection) -> None:
+        with contextlib.suppress(ConnectionClosed, TimeoutError, wire.MalformedError):
+            async with asyncio.timeout(_GREETING_SECONDS):
+                request = await self._authenticate(caller)
+            if request is None:
+                await caller.send(wire.pack(relay.Reply(admitted=False, connected=False)))
+            elif request.call:
+                await self._answer(caller, request)
+            else:
+                with self._counted(caller, request):
+                    await (self._call if request.to else self._listen)(caller, request)
+
+    async def _authenticate(self, caller: ServerConnection) -> relay.Request | None:
+        nonce = os.urandom(16)
+        await caller.send(wire.pack(relay.Challenge(PROTOCOL_VERSION, nonce)))
+        request = wire.unpack(await caller.recv(decode=False), relay.Request)
+        if request.key not in self._names or (request.to and request.to not in self._names):
+            return None
+        try:
+            verify(request.key, request.signature, "relay", *request.claims(self._url, nonce))
+        except ForgeryError:
+            return None
+        self._strangers.pop(caller, None)
+        return request
+
+    @contextlib.contextmanager
+    def _counted(self, caller: ServerConnection, request: relay.Request) -> Iterator[None]:
+        """The oldest stream makes way, which bounds what one member can cost."""
+        streams = self._streams[request.key, request.to]
+        if len(streams) >= MAX_STREAMS:
+            streams.pop(0).transport.abort()
+        streams.append(caller)
+        try:
+            yield
+        finally:
+            with contextlib.suppress(ValueError):
+                streams.remove(caller)
+
+    async def _listen(self, caller: ServerConnection, request: relay.Request) -> None:
+        _log.info("%s is connected.", self._names[request.key])
+        await caller.send(wire.pack(relay.Reply(admitted=True, connected=True)))
+        for call in [call for call, (to, _) in self._calls.items() if to == request.key]:
+            await caller.send(call)
+        await caller.wait_closed()
+
+    async def _call(self, caller: ServerConnection, request: relay.Request) -> None:
+        call, listeners = os.urandom(16), self._streams[request.to, _LISTENING]
+        answer: asyncio.Future[ServerConnection] = asyncio.get_running_loop().create_future()
+        self._calls[call] = (request.to, answer)
+        either: list[asyncio.Future[Any]] = [answer, caller.connection_lost_waiter]
+        try:
+            # An older listener may be what is left of a connection that died in silence.
+            if listeners:
+                broadcast(listeners[-1:], call)
+            for seconds in (_ABSENCE_SECONDS, relay.ANSWER_SECONDS - _ABSENCE_SECONDS):
+                await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+                if not listeners:
+                    break
+        finally:
+            self._calls.pop(call, None)
+        ends = (caller, answer.result()) if answer.done() else (caller,)
+        broadcast(ends, wire.pack(relay.Reply(admitted=True, connected=answer.done())))
+        if answer.done():
+            await asyncio.gather(_copy(caller, answer.result()), _copy(answer.result(), caller))
+
+    async def _answer(self, called: ServerConnection, request: relay.Request) -> None:
+        to, answer = self._calls.get(request.call, (None, None))
+        if answer is not None and to == request.key and not answer.done():
+            answer.set_result(called)
+            await called.wait_closed()
+        else:
+            await called.send(wire.pack(relay.Reply(admitted=True, connected=False)))
+
+
+async def _copy(source: ServerConnection, target: ServerConnection) -> None:
+    """The other direction goes on until it has delivered what it holds."""
+    with contextlib.suppress(ConnectionClosed):
+        async for chunk in source:
+            await target.send(chunk)
+    await target.close()
+
+
+def load_certificate(certificate: Path, key: Path | None) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        # With no password given, OpenSSL would wait for one at the terminal.
+        context.load_cert_chain(certificate, key, password=b"")
+    except OSError as error:
+        cause = (
+            "they are not a matching pair" if isinstance(error, ssl.SSLError) else error.strerror
+        )
+        raise InputError(
+            f"Cannot use the certificate {certificate} and its key: {cause}. Give the PEM chain to "
+            "--cert, and its private key, with no passphrase, to --cert-key."
+        ) from None
+    return context
+
+
+async def run_relay(study: Study, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+    """Serve until cancelled. It keeps no state, so it may be restarted at any time."""
+    hub = Relay(study)
+
+    class Caller(ServerConnection):
+        def connection_made(self, transport: asyncio.BaseTransport) -> None:
+            super().connection_made(transport)
+            hub.arrive(self)
+
+    server = await serve(
+        hub.attend,
+        sock=listener,
+        ssl=tls,
+        backlog=1024,
+        create_connection=Caller,
+        compression=None,
+        open_timeout=_GREETING_SECONDS,
+        close_timeout=_ABSENCE_SECONDS,
+        ping_interval=relay.PING_SECONDS,
+        max_size=relay.CHUNK_BYTES,
+        max_queue=relay.QUEUED_CHUNKS,
+        logger=_library_log,
+    )
+    await server.serve_forever()
