@@ -19,7 +19,10 @@ class Run:
         self.lines = [SimpleNamespace(send=heard.append) for heard in self.heard]
         for party, line in enumerate(self.lines):
             self.coordinator.join(party, line, control.Join(b"p", study.field_digests), 0.0)
-            self.say(party, control.Offer(control.Hello(party, bytes(32), snapshots, b""), False))
+            self.say(
+                party,
+                control.Offer(control.Hello(party, bytes(32), bytes(1184), snapshots, b""), False),
+            )
         for party in range(3):
             self.say(party, control.Confirm(b""))
 

@@ -68,11 +68,12 @@ def test_a_used_hello_begins_no_attempt():
     assert scene.coordinator.attempt is None and scene.lines[2].of(control.Renew)
 
 
-def test_only_the_leaders_first_grants_are_passed_on():
+def test_each_member_is_given_the_first_grants_of_the_earlier_ones():
     scene = Scene().begin()
-    for party, sealed in ((1, b"member"), (0, b"first"), (0, b"second")):
-        scene.say(party, control.Grants((sealed, sealed)))
-    assert scene.lines[2].of(control.Grant) == [control.Grant(b"first")]
+    for party, *sealed in ((1, b"1-2"), (0, b"0-1", b"0-2"), (0, b"again", b"again"), (2,)):
+        scene.say(party, control.Grants(tuple(sealed)))
+    granted = [scene.lines[party].of(control.Granted) for party in range(3)]
+    assert granted == [[control.Granted(each)] for each in ((), (b"0-1",), (b"0-2", b"1-2"))]
 
 
 def test_a_member_cannot_confirm_twice():
@@ -85,8 +86,9 @@ def test_a_member_cannot_confirm_twice():
 def test_a_connection_takes_no_part_in_an_attempt_before_its_hello():
     scene = Scene().begin()
     scene.lines[0] = scene.join(0)
-    scene.say(0, control.Grants((b"stale", b"stale")))
-    assert not scene.lines[1].of(control.Grant)
+    for party in range(3):
+        scene.say(party, control.Grants((b"stale", b"stale")))
+    assert not scene.lines[1].of(control.Granted)
 
 
 def test_a_replaced_connection_is_closed_and_counts_for_nothing():

@@ -15,7 +15,7 @@ from hushsum_core.files import decode_text
 from hushsum_core.methods.party import Snapshot, Solution
 from hushsum_core.models.results import Fit, PartyResult, Usage
 from hushsum_core.network.graphs import parse_edge_list
-from hushsum_core.protocol import control, envelope, wire
+from hushsum_core.protocol import control, envelope, relay, wire
 from hushsum_core.protocol.delivery import (
     ACK_LAYOUT,
     PROBE_LAYOUT,
@@ -87,22 +87,24 @@ def read_checkpoint_body(data):
 
 
 def _control_parsers(study):
-    hello = control.Hello(1, bytes(32), (b"label",), bytes(64))
+    hello = control.Hello(1, bytes(32), bytes(1184), (b"label",), bytes(64))
     up = [
         control.Join(bytes(16), study.field_digests),
         control.Offer(hello, used=True),
         control.Grants((b"a", b"b")),
         control.Confirm(bytes(32)),
         control.WantWindow(1, 9),
-        control.Heartbeat("totals", waiting_for=1, unanswered=(2,), relative_error=0.5),
+        control.Heartbeat(
+            "totals", waiting_for=1, unanswered=(2,), causes=((2, "no answer"),), relative_error=0.5
+        ),
         control.Done(0),
         control.Failed("why"),
     ]
     down = [
-        control.Membership(("north",)),
+        control.Membership(("north",), "why", (1,)),
         control.AlreadyConnected(),
         control.Begin((hello, hello)),
-        control.Grant(b"key"),
+        control.Granted((b"key",)),
         control.Confirmed((b"a", b"b")),
         control.Window(0, 3, bytes(16)),
         control.Renew(),
@@ -112,6 +114,11 @@ def _control_parsers(study):
     return {
         "to coordinator": Parser(control.read_to_coordinator, errors, list(map(wire.pack, up))),
         "to agent": Parser(control.read_to_agent, errors, list(map(wire.pack, down))),
+        "to relay": Parser(
+            lambda data: wire.unpack(data, relay.Request),
+            errors,
+            [wire.pack(relay.Request(bytes(32), bytes(32), b"", bytes(64)))],
+        ),
     }
 
 

@@ -3,20 +3,22 @@
 import hashlib
 import hmac
 import struct
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PrivateKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from msgspec.structs import replace
 
 from hushsum_core.errors import PartyError
 from hushsum_core.protocol.control import Hello
-from hushsum_keydist import channel, records
+from hushsum_keydist import channel, handshake, records
 from hushsum_keydist.derive import EphemeralKey, ForgeryError
 from hushsum_keydist.handshake import Handshake, issue_ticket, ticket_is_valid
 from hushsum_keydist.identity import Identity
-from support.keyed import greet, roster
+from support.keyed import exchange, greet, roster
 
 
 def framed(*fields):
@@ -47,16 +49,20 @@ def begun(size=3):
 def test_every_key_of_an_attempt_is_derived_as_the_protocol_page_says():
     study, identities, _ = roster(2)
     leader, fresh = Handshake(study, identities[0], 0), EphemeralKey()
+    kem = MLKEM768PrivateKey.generate()
+    public = (fresh.public, kem.public_key().public_bytes_raw())
     claims = [
-        (study.digest, b"party0", leader.hello.ephemeral_key),
-        (study.digest, b"party1", fresh.public, b"label"),
+        (study.digest, b"party0", leader.hello.ephemeral_key, leader.hello.kem_key),
+        (study.digest, b"party1", *public, b"label"),
     ]
-    hello = Hello(1, fresh.public, (b"label",), identities[1].sign("hello", *claims[1]))
+    hello = Hello(1, *public, (b"label",), identities[1].sign("hello", *claims[1]))
     leader.begin([leader.hello, hello])
     transcript = hashed(b"transcript", *(hashed(b"hello", *claim) for claim in claims))
-    pair = fresh.agree(leader.hello.ephemeral_key)
+    (grant,) = leader.grants()
+    both = kem.decapsulate(grant[:1088]) + fresh.agree(leader.hello.ephemeral_key)
+    pair = derived(both, b"pair", transcript, grant[:1088])
 
-    shared = opened(derived(pair, b"grant", transcript), transcript, 4, leader.grants()[0])
+    shared = opened(derived(pair, b"grant", transcript), transcript, 4, grant[1088:])
     proofs = [derived(shared, b"confirm", transcript, name) for name in (b"party0", b"party1")]
     assert leader.proof() == proofs[0]
 
@@ -104,7 +110,7 @@ def test_steps_out_of_turn_are_refused():
     early, leader = greet(*roster()[:2])[1], begun()[0]
     for side in (early, leader):
         with pytest.raises(PartyError, match="shared key out of turn"):
-            side.accept(bytes(60))
+            side.accept([bytes(60)])
         with pytest.raises(PartyError, match="skipped the shared key"):
             side.proof()
 
@@ -119,10 +125,46 @@ def test_every_member_must_confirm(count):
 
 def test_a_repeated_grant_cannot_bring_back_the_keys_of_a_finished_handshake():
     leader, member = begun(2)
-    member.accept(grant := leader.grants()[0])
+    member.accept(grant := leader.grants())
     member.finish([leader.proof(), member.proof()])
     with pytest.raises(PartyError, match="out of turn"):
         member.accept(grant)
+
+
+@pytest.mark.parametrize("sender", [0, 1])
+@pytest.mark.parametrize("at", [0, 1087, -1, None], ids=["start", "ciphertext", "tag", "missing"])
+def test_a_changed_grant_is_caught(sender, at):
+    sides = begun()
+    grants = exchange(sides)[2]
+    changed = bytearray(b"" if at is None else grants[sender])
+    if at is not None:
+        changed[at] ^= 1
+    grants[sender] = bytes(changed)
+    with pytest.raises(PartyError, match=f"changed the shared key from party{sender}"):
+        sides[2].accept(grants)
+
+
+def test_a_fresh_key_encapsulates_once():
+    leader = begun()[0]
+    leader.grants()
+    with pytest.raises(PartyError, match="out of turn"):
+        leader.grants()
+
+
+def test_no_keys_are_issued_while_a_pair_has_no_secret():
+    leader, member, _ = begun()
+    member.accept(leader.grants()[:1])
+    with pytest.raises(PartyError, match="skipped a confirmation"):
+        member.finish([leader.proof(place) for place in range(3)])
+
+
+def test_a_member_that_signs_an_invalid_key_is_named(monkeypatch):
+    study, identities, _ = roster(2)
+    leader = Handshake(study, identities[0], 0)
+    monkeypatch.setattr(handshake, "EphemeralKemKey", lambda: Mock(public=b"\xff" * 1184))
+    leader.begin([leader.hello, Handshake(study, identities[1], 1).hello])
+    with pytest.raises(PartyError, match="party1 signed a key that is not valid"):
+        leader.grants()
 
 
 def test_a_run_resumes_only_from_a_point_that_every_member_signed():

@@ -6,10 +6,10 @@ from msgspec.structs import replace
 from hushsum import InputError, PartyError
 from hushsum_core.methods.settings import Settings
 from hushsum_keydist import channel
-from hushsum_keydist.derive import EphemeralKey, ForgeryError
+from hushsum_keydist.derive import EphemeralKemKey, EphemeralKey, ForgeryError
 from hushsum_keydist.handshake import Handshake
 from hushsum_keydist.identity import Identity
-from support.keyed import agree, greet, roster
+from support.keyed import agree, exchange, greet, roster
 
 
 def test_each_directed_link_of_each_attempt_has_its_own_secret():
@@ -41,6 +41,7 @@ def test_a_swapped_unsigned_or_foreign_hello_is_caught():
     other_study = dataclasses.replace(study, run=Settings(timeout=5))
     forgeries = [
         lambda hello: replace(hello, ephemeral_key=EphemeralKey().public),
+        lambda hello: replace(hello, kem_key=EphemeralKemKey().public),
         lambda hello: replace(hello, snapshots=(b"older",)),
         lambda hello: Handshake(study, Identity(), 1).hello,
         lambda hello: Handshake(other_study, identities[1], 1).hello,
@@ -60,15 +61,16 @@ def test_an_old_hello_shown_to_one_party_gives_it_no_key():
     sides[0].begin([side.hello for side in sides])
     sides[1].begin([sides[0].hello, sides[1].hello, old[2].hello])
     with pytest.raises(PartyError, match="changed the shared key"):
-        sides[1].accept(sides[0].grants()[0])
+        sides[1].accept(sides[0].grants()[:1])
 
 
 def test_confirmation_catches_different_shared_keys_and_keys_are_issued_once():
     sides = greet(*roster()[:2])
     for side in sides:
         side.begin([other.hello for other in sides])
-    sides[1].accept(sides[0].grants()[0])
-    sides[2].accept(sides[0].grants()[1])
+    for side, grants in zip(sides, exchange(sides), strict=True):
+        side.accept(grants)
+    sides[1]._shared_key = bytes(32)
     with pytest.raises(PartyError, match="showed party1 other keys"):
         sides[2].finish([side.proof() for side in sides])
     proofs = [sides[0].proof(place) for place in range(3)]

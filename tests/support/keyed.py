@@ -26,12 +26,18 @@ def greet(study, identities):
     return [Handshake(study, identity, place) for place, identity in enumerate(identities)]
 
 
+def exchange(sides):
+    """What each side is granted by the earlier ones."""
+    sent = [side.grants() for side in sides]
+    return [[sent[early][late - early - 1] for early in range(late)] for late in range(len(sides))]
+
+
 def agree(study, identities):
     """Each party's keys for one attempt."""
     sides = greet(study, identities)
     for side in sides:
         side.begin([other.hello for other in sides])
-    for side, grant in zip(sides[1:], sides[0].grants(), strict=True):
-        side.accept(grant)
+    for side, grants in zip(sides, exchange(sides), strict=True):
+        side.accept(grants)
     proofs = [side.proof() for side in sides]
     return [side.finish(proofs) for side in sides]

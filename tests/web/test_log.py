@@ -31,6 +31,7 @@ def test_the_format_of_version_1(tmp_path):
         "seconds": 4.0,
         "state": "running",
         "reason": "",
+        "hold_up": "",
         "method": "tracking",
         "attempt": 1,
         "round": 120,

@@ -38,7 +38,7 @@ class Scene:
         """The whole handshake. Returns its last two messages."""
         leader = self.others[0]
         leader.begin(self.begin(0, 1, 2))
-        grant = control.Grant(leader.grants()[0])
+        grant = control.Granted(leader.grants()[:1])
         confirmed = control.Confirmed(tuple(leader.proof(place) for place in range(3)))
         self.session.receive(grant)
         self.session.receive(confirmed)

@@ -10,7 +10,7 @@ from hushsum_core.methods.party import Snapshot
 from hushsum_core.protocol import control, wire
 from hushsum_core.protocol.delivery import ACK_LAYOUT, ReliableReceiver, ReliableSender
 
-HELLO = control.Hello(0, bytes(32), (), b"")
+HELLO = control.Hello(0, bytes(32), bytes(1184), (), b"")
 
 
 @pytest.mark.parametrize(
@@ -23,6 +23,8 @@ HELLO = control.Hello(0, bytes(32), (), b"")
         control.Confirm(bytes(257)),
         control.WantWindow(2, 0),
         control.Offer(replace(HELLO, ephemeral_key=bytes(33)), used=False),
+        control.Offer(replace(HELLO, kem_key=bytes(1185)), used=False),
+        control.Grants((bytes(2000),)),
         control.Offer(replace(HELLO, snapshots=(b"",) * 3), used=False),
         control.Heartbeat("totals", relative_error=float("nan")),
     ],
