@@ -9,6 +9,7 @@ import platform
 
 from latency import time_to_an_answer
 from rates import rates, start_up, tracking_rate
+from relayed import handshake, through_the_relay
 from scale import many_agents, many_rows, many_unknowns
 from simulated import simulated_growth
 
@@ -20,6 +21,8 @@ SECTIONS = {
     "unknowns": many_unknowns,
     "rows": many_rows,
     "latency": time_to_an_answer,
+    "relay": through_the_relay,
+    "handshake": handshake,
     "simulated": simulated_growth,
 }
 

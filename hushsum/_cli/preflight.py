@@ -11,7 +11,12 @@ from hushsum_agent.run.agent import find_party, load_task
 from hushsum_agent.run.tasks import RegressionTask
 from hushsum_agent.transport.client import CONNECTION_TROUBLE, call_coordinator
 from hushsum_agent.transport.routes import Routes
-from hushsum_agent.transport.sockets import describe_trouble, listen_address, listen_on
+from hushsum_agent.transport.sockets import (
+    NotConnectedError,
+    describe_trouble,
+    listen_address,
+    listen_on,
+)
 from hushsum_core.errors import HushsumError, InputError, PartyError, error_for, printable
 from hushsum_core.models.formula import model_formula
 from hushsum_core.protocol import control
@@ -142,10 +147,15 @@ class Preflight:
         except HushsumError as error:
             self._problem(name, error)
         except ConnectionRefusedError as trouble:
+            other = (
+                "it cannot reach the relay"
+                if isinstance(trouble, NotConnectedError)
+                else "a firewall rejects the port"
+            )
             self._note(
                 "waiting",
                 f"{name}: not reached {where} ({describe_trouble(trouble)}). It has not started "
-                "yet, or a firewall rejects the port.",
+                f"yet, or {other}.",
             )
         except CONNECTION_TROUBLE as trouble:
             cause, advice = (

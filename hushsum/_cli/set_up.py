@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from hushsum._cli import flags
 from hushsum_core.errors import InputError
+from hushsum_core.methods import DEFAULT_METHOD, METHODS
 from hushsum_core.models import DEFAULT_FAMILY
 
 
@@ -51,6 +52,9 @@ def init(
     relay: Annotated[
         str | None, Option(metavar="URL", help="The relay, for members with no address.")
     ] = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")
+    ] = None,
     parties: Annotated[
         str | None, Option(metavar="A,B,...", help="Names alone, for a study to fill in by hand.")
     ] = None,
@@ -67,10 +71,18 @@ def init(
 
     if not party and coordinator is None and relay is None:
         names = flags.split_names("north,south,east" if parties is None else parties)
-        write_template(file, "y ~ a + b" if formula is None else formula, family, names or ())
+        write_template(
+            file,
+            "y ~ a + b" if formula is None else formula,
+            family,
+            method or DEFAULT_METHOD,
+            names or (),
+        )
         console.note(f"Wrote {file}. Fill in each address and key, then run `hushsum check`.")
     elif party and coordinator is not None and formula is not None and parties is None:
-        study = write_study(file, Model(formula=formula, family=family), party, coordinator, relay)
+        study = write_study(
+            file, Model(formula=formula, family=family), method, party, coordinator, relay
+        )
         console.note(
             f"Wrote {file}, with the fingerprint {study.fingerprint}. Send it to everyone."
         )

@@ -77,7 +77,7 @@ def _await_viewer(console: Console, page: "LivePage") -> None:
 
 def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
     """Local parties all start at once, so naming the late ones would only be noise."""
-    if not local and (metrics.hold_up or metrics.state == "running"):
+    if not local and (metrics.hold_up or metrics.state in ("running", "done")):
         console.hold_up(metrics.hold_up)
     if metrics.hold_up:
         console.progress("Held up", metrics.hold_up if local else "")

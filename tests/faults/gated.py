@@ -80,7 +80,10 @@ def main(name, options):
     print("Imported.", file=sys.stderr, flush=True)
     await_file(Path("start"))
     study, listen = options.pop("study", "study.toml"), options.pop("listen", None)
-    objective, policy = Gated(name, Path(), **options), hushsum.Policy(min_parties=2)
+    objective, policy = (
+        Gated(name, Path(), **options),
+        hushsum.Policy(min_parties=2, allow_settings=["seed"]),
+    )
     try:
         result = asyncio.run(
             run_agent(

@@ -19,8 +19,9 @@ WITH_TESTS = ENVIRONMENT | {
 class GatedStudy(HandStudy):
     """`running` has each name's latest process. South's objective is the one that pauses."""
 
-    def __init__(self, folder, hosts=None, **run):
-        addresses = hosts and {name: f"{ip}:7400" for name, ip in hosts.ip.items()}
+    def __init__(self, folder, hosts=None, addresses=None, **run):
+        if hosts:
+            addresses = {name: f"{ip}:7400" for name, ip in hosts.ip.items()}
         super().__init__(folder, addresses=addresses, model={"dimension": 2}, step=STEP, **run)
         self._hosts, self.running = hosts, {}
 

@@ -54,11 +54,20 @@ def pooled_fit(tables, formula=FORMULA, family="gaussian", **options):
 class HandStudy:
     """Use it as a context manager, which ends the processes that it started.
 
-    `addresses` is by party name and "coordinator". `run` is the [run] table.
+    `addresses` is by party name and "coordinator". `run` is the [run] table. With a `relay`
+    URL, only those in `addresses` have an address.
     """
 
     def __init__(
-        self, folder, names=NAMES, family="gaussian", addresses=None, model=None, version=1, **run
+        self,
+        folder,
+        names=NAMES,
+        family="gaussian",
+        addresses=None,
+        model=None,
+        version=1,
+        relay=None,
+        **run,
     ):
         self.folder, self.names, self.family = folder, names, family
         self.path, self._started = folder / "study.toml", []
@@ -67,13 +76,15 @@ class HandStudy:
         for name in ("coordinator", *names):
             identity = Identity()
             identity.save(self.key(name))
-            address = (addresses or {}).get(name) or free_address()
-            entries[name] = {"address": address, "key": format_public_key(identity.public)}
+            address = (addresses or {}).get(name) or (None if relay else free_address())
+            entries[name] = {"address": address} if address else {}
+            entries[name]["key"] = format_public_key(identity.public)
         for name, table in self.tables.items():
             table.to_csv(self.data(name), index=False)
-        self.addresses = {name: entry["address"] for name, entry in entries.items()}
+        self.addresses = {name: entry.get("address") for name, entry in entries.items()}
         self.contents = {
-            "version": version,
+            "version": 2 if relay else version,
+            **({"relay": {"address": relay}} if relay else {}),
             "model": model or {"formula": FORMULA, "family": family},
             "run": run,
             "coordinator": entries.pop("coordinator"),
@@ -94,6 +105,12 @@ class HandStudy:
     def coordinator(self, *flags, prefix=(), study=None):
         role = ["coordinator", study or self.path, "--key", self.key("coordinator")]
         return self.start([*prefix, *HUSHSUM, *role, *flags])
+
+    def relay(self, *flags, prefix=()):
+        """Returns once it listens."""
+        relay = self.start([*prefix, *HUSHSUM, "relay", self.path, *flags])
+        relay.wait_for("Relaying")
+        return relay
 
     def agent(self, name, *flags, prefix=(), study=None):
         role = ["agent", study or self.path, "--key", self.key(name), "--data", self.data(name)]

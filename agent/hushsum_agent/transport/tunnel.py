@@ -32,6 +32,19 @@ _library_log = logging.getLogger("hushsum.tunnel.websockets")
 _library_log.disabled = True
 
 
+class _Connection(ClientConnection):
+    def connection_lost(self, exc: Exception | None) -> None:
+        # Behind a proxy, a failed TLS handshake loses a connection that was never made.
+        if hasattr(self, "transport"):
+            super().connection_lost(exc)
+
+
+class _Connect(connect):
+    def process_redirect(self, exc: Exception) -> Exception:
+        """Follow none, or the relay could send a member to a host inside its own network."""
+        return exc
+
+
 class Tunnel:
     """One member's way to the relay. It raises OSError for whatever may pass by itself."""
 
@@ -61,10 +74,11 @@ class Tunnel:
 
     async def _connect(self) -> ClientConnection:
         try:
-            return await connect(
+            return await _Connect(
                 self._url,
                 proxy=self._proxy,
                 ssl=self._tls,
+                create_connection=_Connection,
                 compression=None,
                 open_timeout=_OPEN_SECONDS,
                 close_timeout=_CLOSE_SECONDS,
@@ -73,18 +87,17 @@ class Tunnel:
                 max_queue=relay.QUEUED_CHUNKS,
                 logger=_library_log,
             )
-        except (InvalidProxy, ImportError, ValueError):
-            # Never echoed: it may hold a password.
-            raise InputError(
-                "The proxy in https_proxy cannot be used. Write it as http://HOST:PORT or as "
-                "http://USER:PASSWORD@HOST:PORT, with any special characters percent-encoded."
-            ) from None
-        except (OSError, EOFError, WebSocketException) as error:
-            kind = (
-                OSError
-                if self._proxy or not isinstance(error, ConnectionRefusedError)
-                else type(error)
-            )
+        except (OSError, EOFError, WebSocketException, ImportError, ValueError) as error:
+            if isinstance(error, InvalidProxy | ImportError | ValueError) and not isinstance(
+                error, OSError
+            ):
+                # Never echoed: it may hold a password.
+                raise InputError(
+                    "The proxy in https_proxy cannot be used. Write it as http://HOST:PORT or as "
+                    "http://USER:PASSWORD@HOST:PORT, with any special characters percent-encoded."
+                ) from None
+            not_started = isinstance(error, ConnectionRefusedError) and not self._proxy
+            kind = ConnectionRefusedError if not_started else OSError
             raise kind(None, self._explain(error)) from None
 
     def _explain(self, error: Exception) -> str:

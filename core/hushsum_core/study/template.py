@@ -7,7 +7,8 @@ from pathlib import Path
 import tomli_w
 
 from hushsum_core.errors import InputError
-from hushsum_core.methods import DEFAULT_METHOD, METHODS
+from hushsum_core.methods import METHODS
+from hushsum_core.methods.settings import Settings
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula import model_formula
 from hushsum_core.models.model import Model
@@ -45,13 +46,16 @@ key = "<public key>"
 """
 
 
-def write_template(path: Path, formula: str, family: str, parties: Sequence[str]) -> None:
+def write_template(
+    path: Path, formula: str, family: str, method: str, parties: Sequence[str]
+) -> None:
     model_formula(Model(formula=formula, family=family))
+    Settings(method=method)
     _check_names(parties)
     text = _FIRST_LINE + _HEAD.format(
         timeout=_TIMEOUT,
         families=", ".join(FAMILIES),
-        method=DEFAULT_METHOD,
+        method=method,
         methods=", ".join(METHODS),
         formula=tomli_w.dumps({"formula": formula}).strip(),
         family=tomli_w.dumps({"family": family}).strip(),
@@ -63,7 +67,12 @@ def write_template(path: Path, formula: str, family: str, parties: Sequence[str]
 
 
 def write_study(
-    path: Path, model: Model, parties: Sequence[str], coordinator: str, relay: str | None
+    path: Path,
+    model: Model,
+    method: str | None,
+    parties: Sequence[str],
+    coordinator: str,
+    relay: str | None,
 ) -> Study:
     """A study of version 2, from each party's NAME=KEY[@ADDRESS] and the coordinator's KEY."""
     named = [party.rpartition("=") for party in parties]
@@ -74,7 +83,7 @@ def write_study(
     tables = {
         "version": 2,
         "model": changed_fields(model),
-        "run": {"timeout": _TIMEOUT},
+        "run": ({} if method is None else {"method": method}) | {"timeout": _TIMEOUT},
         **({} if relay is None else {"relay": {"address": relay}}),
         "coordinator": _entry(coordinator),
         "parties": {name: _entry(entry) for name, _, entry in named},
