@@ -5,15 +5,18 @@ import re
 import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from hushsum_core.errors import InputError, did_you_mean
 from hushsum_core.study import Study
-from hushsum_core.study.members import Address
+from hushsum_core.study.members import Address, parse_relay
 
-COORDINATOR = "coordinator"
+COORDINATOR, AGENT, RELAY = "coordinator", "agent", "relay"
+# These flags name a file on the member's host, which an engine must find or mount.
+_FILE_FLAGS = {COORDINATOR: (), AGENT: ("--site",), RELAY: ("--cert", "--cert-key")}
+_TAKES_NO = {COORDINATOR: ("data",), RELAY: ("key", "data", "env")}
 _LONGEST_LABEL = 40
 _NAME_LIKE = re.compile(r"[^\s/=-][^\s/=]*(?==)")
 _HOST = re.compile(r"[^\s-]\S*")
@@ -36,80 +39,145 @@ class Choices:
     flags: Sequence[str] = ()
     host: Sequence[str] = ()
     command: Sequence[str] = ()
+    env: Sequence[str] = ()
+    admit: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Where one member runs. `label` stands for its name where few characters are allowed."""
+    """Where one member runs. `label` stands for its name where few characters are allowed.
+
+    `files` holds the path of its key, and of any other small file, by the flag that names it.
+    """
 
     name: str
     label: str
-    address: Address
-    key: str
+    role: str
+    address: Address | None
+    files: dict[str, str]
     data: str | None
     flags: tuple[str, ...]
-    host: str
+    chosen_host: str
     command: tuple[str, ...]
+    env: str | None
+    admit: tuple[str, ...]
 
     @property
-    def role(self) -> str:
-        return COORDINATOR if self.data is None else "agent"
+    def host(self) -> str:
+        """Only a target that picks the hosts asks for this."""
+        host = self.chosen_host
+        if self.address is not None:
+            host = host.replace("{host}", self.address.host)
+        elif "{host}" in host:
+            raise InputError(
+                f"{self.name} has no address in the study, so its host is unknown. Give --host as "
+                "NAME=HOST for it."
+            )
+        return _checked_host(_fill("--host", host, self.name), self.name)
 
     def has_flag(self, flag: str) -> bool:
         return any(word.partition("=")[0] == flag for word in self.flags)
 
+    def with_paths(self, change: Callable[[str], str]) -> "Placement":
+        files = {flag: change(path) for flag, path in self.files.items()}
+        data, env = (path and change(path) for path in (self.data, self.env))
+        return replace(self, files=files, data=data, env=env)
+
     def anchored(self) -> "Placement":
         """With full paths on this host, for an engine that starts in a folder of its own."""
-        return replace(self, key=_full_path(self.key), data=self.data and _full_path(self.data))
+        return self.with_paths(_full_path)
 
     def arguments(self, study: str, out: str | None) -> list[str]:
         """Values are joined to their flags, so that a leading dash is only text."""
-        paths = {"key": self.key, "data": self.data, "out": out}
-        given = [f"--{flag}={path}" for flag, path in paths.items() if path is not None]
+        paths = self.files | {"--data": self.data, "--out": None if self.role == RELAY else out}
+        given = [f"{flag}={path}" for flag, path in paths.items() if path is not None]
         return [self.role, study, *given, *self.flags]
 
 
-def plan_placements(study: Study, choices: Choices, only: str | None = None) -> list[Placement]:
-    """The coordinator, then the parties in the study's order."""
-    if COORDINATOR in study.names:
-        raise InputError(f"A party is named {COORDINATOR!r}, as the coordinator is. Rename it.")
-    names = (COORDINATOR, *study.names)
-    if only is not None and only not in names:
-        raise _unknown("--only", only, names)
-    keys, data, flags, hosts, commands = (
-        _by_name(f"--{option}", getattr(choices, option), names)
-        for option in ("key", "data", "flags", "host", "command")
-    )
-    if COORDINATOR in data:
-        raise InputError("The coordinator takes no data. Leave that --data out.")
+def plan_placements(
+    study: Study, choices: Choices, only: Sequence[str] = (), *, with_relay: bool = True
+) -> list[Placement]:
+    """The coordinator, then the parties in the study's order, then any relay."""
+    roster = _roster(study)
+    names = list(roster)
+    for name in only:
+        if name not in names:
+            raise _unknown("--only", name, names)
+    given = {
+        f.name: _by_name(f"--{f.name}", getattr(choices, f.name), names) for f in fields(choices)
+    }
+    for name, (_, role, _) in roster.items():
+        for option in (option for option in given if name in given[option]):
+            if option in _TAKES_NO.get(role, ()):
+                raise InputError(f"The {role} takes no {option}. Leave that --{option} out.")
+            if role == RELAY and not with_relay:
+                raise InputError(
+                    f"This target does not start the relay. Leave that --{option} out, and run "
+                    "`hushsum relay` on its host."
+                )
 
-    def placement(name: str, label: str, address: Address) -> Placement:
-        def last(given: dict[str | None, list[str]], default: str) -> str:
-            return (given.get(name) or given.get(None) or [default])[-1]
+    def placement(name: str, label: str, role: str, address: Address | None) -> Placement:
+        def chosen(option: str) -> list[str]:
+            return given[option].get(name) or given[option].get(None, [])
 
-        party = name != COORDINATOR
-        own_flags = [*(flags.get(None, []) if party else []), *flags.get(name, [])]
-        host = last(hosts, "{host}").replace("{host}", address.host)
+        def path(option: str, *default: str) -> str | None:
+            paths = [] if option in _TAKES_NO.get(role, ()) else [*default, *chosen(option)]
+            return _fill(f"--{option}", paths[-1], name) if paths else None
+
+        texts = [*given["flags"].get(None, []) * (role == AGENT), *given["flags"].get(name, [])]
+        words = [word for text in texts for word in split_words("--flags", text)]
+        files, flags = take_flags(words, _FILE_FLAGS[role])
+        key = path("key", "{name}.key")
         return Placement(
             name,
             label,
+            role,
             address,
-            key=_fill("--key", last(keys, "{name}.key"), name),
-            data=_fill("--data", last(data, "{name}.csv"), name) if party else None,
-            flags=tuple(word for text in own_flags for word in split_words("--flags", text)),
-            host=_checked_host(_fill("--host", host, name), name),
-            command=tuple(split_words("--command", last(commands, ""))),
+            files=({"--key": key} if key else {}) | {f: _fill(f, files[f], name) for f in files},
+            data=path("data", "{name}.csv"),
+            flags=flags,
+            chosen_host=["{host}", *chosen("host")][-1],
+            command=tuple(split_words("--command", ["", *chosen("command")][-1])),
+            env=path("env"),
+            admit=tuple(chosen("admit")),
         )
 
-    addresses = [member.address for member in (study.coordinator, *study.parties)]
-    members = zip(names, [COORDINATOR, *labels_for(study.names)], addresses, strict=True)
-    return [placement(*member) for member in members if only in (None, member[0])]
+    return [
+        placement(name, label, role, address)
+        for name, (label, role, address) in roster.items()
+        if name in (only or names) and (with_relay or role != RELAY)
+    ]
 
 
-def labels_for(names: Sequence[str]) -> list[str]:
+def _roster(study: Study) -> dict[str, tuple[str, str, Address | None]]:
+    """Each member's label, role and address, by name."""
+    relay = {} if study.relay is None else {RELAY: (RELAY, RELAY, parse_relay(study.relay))}
+    for name in (reserved := (COORDINATOR, *relay)):
+        if name in study.names:
+            raise InputError(f"A party is named {name!r}, as the {name} is. Rename it.")
+    labelled = zip(study.parties, labels_for(study.names, reserved), strict=True)
+    parties = {party.name: (label, AGENT, party.address) for party, label in labelled}
+    return {COORDINATOR: (COORDINATOR, COORDINATOR, study.coordinator.address), **parties, **relay}
+
+
+def take_flags(
+    words: Sequence[str], flags: Sequence[str]
+) -> tuple[dict[str, str], tuple[str, ...]]:
+    """The values of these flags, and the words that remain."""
+    taken, others, rest = {}, [], iter(words)
+    for word in rest:
+        flag, joined, value = word.partition("=")
+        if flag in flags:
+            taken[flag] = value if joined else next(rest, "")
+        else:
+            others.append(word)
+    return taken, tuple(others)
+
+
+def labels_for(names: Sequence[str], reserved: Sequence[str] = (COORDINATOR,)) -> list[str]:
     """Distinct DNS labels. A hash of the name sets apart those that would be alike or empty."""
     slugs = [_slug(name) for name in names]
-    uses = Counter([COORDINATOR, *slugs])
+    uses = Counter([*reserved, *slugs])
     return [
         slug
         if slug and (uses[slug] == 1 or slug == name)

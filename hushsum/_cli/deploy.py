@@ -34,15 +34,18 @@ _OUR_OWN = ("key", "data", "out")
 
 HELP = """Run a study on an engine that you have, or write its files.
 
-An option shown as [NAME=]VALUE is for everyone, or for one member: a party or `coordinator`.
-Repeat it as needed. In a path or a host, {name} stands for the member's name.
+An option shown as [NAME=]VALUE is for everyone, or for one member: a party, `coordinator` or
+`relay`. Repeat it as needed. In a path or a host, {name} stands for the member's name.
 
 \b
 Example:
   hushsum deploy ssh study.toml --data "/srv/{name}.csv" --flags "north=--min-rows 50"
 """
 
-Only = Annotated[str | None, Option(metavar="NAME", help="Write one member's files alone.")]
+Only = Annotated[_Each, Option(metavar="NAME", help="Write for this member alone. Repeatable.")]
+Env = Annotated[
+    _Each, Option(metavar="[NAME=]FILE", help="A file of variables, such as https_proxy.")
+]
 Image = Annotated[str, Option(metavar="NAME", help="An image built from deploy/Dockerfile.")]
 Folder = Annotated[Path, Option(metavar="DIR", help="Where to write the files.")]
 
@@ -72,14 +75,14 @@ Members = Annotated["Choices", FlagGroup(_members)]
 
 
 def plan(
-    context: Context, file: Path, choices: "Choices", only: str | None = None
+    context: Context, file: Path, choices: "Choices", only: _Each = None, *, with_relay: bool = True
 ) -> tuple["Study", list["Placement"]]:
     """A misspelt flag is found now, and not on a far host or in a queued job."""
     from hushsum_core.study.file import load_study
     from hushsum_deploy.placement import plan_placements
 
     study = load_study(file)
-    members = plan_placements(study, choices, only)
+    members = plan_placements(study, choices, only or (), with_relay=with_relay)
     # Typer exports no name for the parser's UsageError.
     usage_error: type[Exception] = BadParameter.__mro__[1]
     for member in {(member.role, member.flags): member for member in reversed(members)}.values():
@@ -110,7 +113,7 @@ def ssh(
     """Start every member over ssh, follow them and fetch the result.
 
     Each host needs Hushsum and a login with no prompt. Only the study is copied. However this
-    command ends, the processes that it started end too.
+    command ends, the processes that it started end too. A relay is started apart.
 
     \b
     Example:
@@ -127,7 +130,7 @@ def ssh(
     choices = replace(
         choices, flags=[*_tone(console), *choices.flags], host=host or (), command=command or ()
     )
-    loaded, members = plan(context, study, choices)
+    loaded, members = plan(context, study, choices, with_relay=False)
     # The far ends have been told how much to say.
     say = Console(as_json=False, quiet=False).note
     client = split_words("--ssh", ssh) or ["ssh"]
@@ -174,7 +177,7 @@ def rank(
     from hushsum_deploy.placement import find_rank
 
     passed_on = [*_tone(console), *["--json"] * json, *choices.flags]
-    loaded, members = plan(context, study, replace(choices, flags=passed_on))
+    loaded, members = plan(context, study, replace(choices, flags=passed_on), with_relay=False)
     place = find_rank(loaded, os.environ)
     member = members[place].anchored()
     folder = None if out is None else str(out / member.label)
@@ -221,7 +224,8 @@ def slurm(
     from hushsum_deploy.render.slurm import render_slurm
 
     choices = replace(choices, host=host or (), command=[_this_hushsum(), *(command or ())])
-    _write(console, render_slurm(*plan(context, study, choices), out.absolute(), choices), out)
+    planned = plan(context, study, choices, with_relay=False)
+    _write(console, render_slurm(*planned, out.absolute(), choices), out)
 
 
 def compose(
@@ -230,13 +234,14 @@ def compose(
     choices: Members,
     console: flags.Text,
     only: Only = None,
+    env: Env = None,
     image: Image = _IMAGE,
     out: Folder = Path("hushsum-compose"),
 ) -> None:
-    """Write a Docker Compose project.
+    """Write a Docker Compose project, and a script that runs it.
 
     The whole study runs on a private network, with service names for addresses. With --only,
-    one member publishes its port and joins the others at the study's addresses.
+    a member publishes its port, if any, and joins the others at the study's addresses.
 
     \b
     Example:
@@ -244,7 +249,7 @@ def compose(
     """
     from hushsum_deploy.render.compose import render_compose
 
-    planned = plan(context, study, choices, only)
+    planned = plan(context, study, replace(choices, env=env or ()), only)
     _write(console, render_compose(*planned, out, image), out)
 
 
@@ -254,13 +259,18 @@ def kubernetes(
     choices: Members,
     console: flags.Text,
     only: Only = None,
+    env: Env = None,
+    admit: Annotated[
+        _Each,
+        Option(metavar="[NAME=]CIDR", help="Who may reach a LoadBalancer.  [default: everyone]"),
+    ] = None,
     image: Image = _IMAGE,
     out: Folder = Path("hushsum-kubernetes"),
 ) -> None:
     """Write Kubernetes Jobs and Services, and a script that makes each key's Secret.
 
-    The whole study runs in one namespace, with Service names for addresses. With --only, one
-    member gets a LoadBalancer. --data is a path inside the claim hushsum-NAME-data.
+    The whole study runs in one namespace, with Service names for addresses. With --only, a
+    member with an address gets a LoadBalancer. --data is a path in the claim hushsum-NAME-data.
 
     \b
     Example:
@@ -268,7 +278,7 @@ def kubernetes(
     """
     from hushsum_deploy.render.kubernetes import render_kubernetes
 
-    planned = plan(context, study, choices, only)
+    planned = plan(context, study, replace(choices, env=env or (), admit=admit or ()), only)
     _write(console, render_kubernetes(*planned, out, image), out)
 
 
@@ -278,6 +288,7 @@ def systemd(
     choices: Members,
     console: flags.Text,
     only: Only = None,
+    env: Env = None,
     command: Command = None,
     user: Annotated[
         str | None, Option(metavar="NAME", help="The account to run as.  [default: yours]")
@@ -295,7 +306,7 @@ def systemd(
     """
     from hushsum_deploy.render.systemd import render_systemd
 
-    choices = replace(choices, command=[_this_hushsum(), *(command or ())])
+    choices = replace(choices, command=[_this_hushsum(), *(command or ())], env=env or ())
     planned = plan(context, study, choices, only)
     _write(console, render_systemd(*planned, out.absolute(), user), out)
 

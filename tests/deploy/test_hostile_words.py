@@ -39,7 +39,7 @@ def test_a_name_cannot_stand_for_another_folder(name):
 
 def test_a_host_is_one_word():
     with pytest.raises(InputError, match="cannot be the host"):
-        planned("a b", host=["{name}"])
+        _ = planned("a b", host=["{name}"])[1][-1].host
 
 
 def test_an_orders_files_stay_in_the_runs_own_folder():
@@ -109,7 +109,7 @@ def test_the_sbatch_script_takes_each_path_as_one_word():
 def test_the_advice_can_be_pasted_into_a_shell():
     study, members = planned(command=["/bin/hushsum"])
     for rendering, file in (
-        (render_compose(study, members, FOLDER, "image"), "compose.yaml"),
+        (render_compose(study, members, FOLDER, "image"), "run.sh"),
         (render_kubernetes(study, members, FOLDER, "image"), "secrets.sh"),
         (render_slurm(study, members, FOLDER, Choices()), "hushsum.sbatch"),
         (render_systemd(study, members, FOLDER, "analyst"), "hushsum-north.service"),
@@ -128,9 +128,8 @@ def test_a_unit_gains_no_privileges_and_keeps_its_results_to_itself():
     assert {"NoNewPrivileges=yes", "StateDirectoryMode=0700"} <= set(unit().splitlines())
 
 
-def test_a_program_with_a_quote_in_its_path_is_refused():
-    with pytest.raises(InputError, match="no quotes in it"):
-        unit(command='/bin/a"b')
+def test_a_quote_in_a_programs_path_stays_text():
+    assert ' "/bin/a\\x22b" agent ' in unit(command='/bin/a"b')
 
 
 @pytest.mark.parametrize(("folder", "name"), [("run", "../../outside"), ("../outside", "a")])

@@ -1,12 +1,24 @@
 """The by-hand commands, with each member on a host of its own."""
 
 import errno
+import signal
 import subprocess
 import sys
 
-from support.commands import hushsum
-from support.namespaces import needs_namespaces
-from support.sites import PARTIES, PORT, admit_only, hosts_file, spread_study
+import psutil
+
+from support.commands import hushsum, wait_until
+from support.namespaces import Hosts, needs_namespaces
+from support.sites import (
+    PARTIES,
+    PORT,
+    admit_only,
+    documented_firewall,
+    hosts_file,
+    reaches,
+    spread_study,
+)
+from support.studies import HandStudy
 
 pytestmark = needs_namespaces
 
@@ -67,13 +79,36 @@ def test_check_names_the_peer_that_a_firewall_blocks(tmp_path):
         assert f"east: cannot be reached at {study.addresses['east']}" in problems[0]
 
 
+def test_the_documented_firewall_covers_a_port_that_is_forwarded_as_docker_does():
+    with Hosts(("south", "north", "stranger", "container")) as hosts:
+        south = hosts.ip["south"]
+        hide_behind(hosts, "container", "south", "10.77.0.0/24", inner_port=9000, port=7401)
+        serve = "import socket, sys; s = socket.create_server(('', 9000)); sys.stdin.read()"
+        command = [*hosts.prefix("container"), sys.executable, "-S", "-c", serve]
+        with subprocess.Popen(command, stdin=subprocess.PIPE):
+            wait_until(lambda: reaches(hosts, "stranger", south), "the port is forwarded")
+            nft, rules = ["nft", "-f", "-"], documented_firewall(hosts.ip["north"])
+            subprocess.run([*hosts.prefix("south"), *nft], input=rules, text=True, check=True)
+            wait_until(lambda: reaches(hosts, "north", south), "the admitted host connects")
+            assert not reaches(hosts, "stranger", south)
+
+
+def test_an_agent_that_is_the_first_process_of_its_host_ends_on_sigterm(tmp_path):
+    with HandStudy(tmp_path) as study:
+        agent = study.agent("north", prefix=["unshare", "--pid", "--fork", "--kill-child"])
+        agent.wait_for("coordinator")
+        (first,) = psutil.Process(agent.process.pid).children()
+        first.terminate()
+        assert agent.wait() == 128 + signal.SIGTERM
+
+
 def answering(hosts, name, targets):
     """The first target is expected to answer, and the others get a while longer."""
     command = [*hosts.prefix(name), sys.executable, "-S", "-c", PROBE, *targets]
     return subprocess.check_output(command, text=True).split()
 
 
-def hide_behind(hosts, name, gateway, admitted, inner_port):
+def hide_behind(hosts, name, gateway, admitted, inner_port, port=PORT):
     """Move a host to a private network, whose gateway forwards one port for one sender."""
     inner, outer = hosts.namespaces[name], hosts.namespaces[gateway]
     link = f"link add inside type veth peer name eth1 netns {inner}"
@@ -87,7 +122,7 @@ def hide_behind(hosts, name, gateway, admitted, inner_port):
         f"""table ip gateway {{
             chain arriving {{
                 type nat hook prerouting priority -100;
-                iif eth0 ip saddr {admitted} tcp dport {PORT} dnat to 192.168.77.2:{inner_port}
+                iif eth0 ip saddr {admitted} tcp dport {port} dnat to 192.168.77.2:{inner_port}
             }}
             chain leaving {{ type nat hook postrouting priority 100; oif eth0 masquerade; }}
             chain input {{ type filter hook input priority 0; policy drop; }}

@@ -57,7 +57,7 @@ def test_a_name_cannot_take_a_policy_away(plan):
 )
 def test_bad_choices_are_named(plan, third, choices, message):
     with pytest.raises(InputError, match=message):
-        plan(third, **choices)
+        _ = plan(third, **choices)[third].host
 
 
 @given(st.lists(st.text("aA-_ É北", min_size=1, max_size=4), unique=True))

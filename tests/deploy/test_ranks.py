@@ -1,5 +1,6 @@
 import json
 import shutil
+import subprocess
 
 import pytest
 
@@ -7,8 +8,9 @@ from hushsum_core.errors import InputError
 from hushsum_core.study.file import load_study
 from hushsum_deploy.placement import find_rank
 from support.commands import ENVIRONMENT, HUSHSUM, hushsum
+from support.engines import render
 from support.namespaces import needs_namespaces
-from support.sites import spread_study
+from support.sites import add_relay, spread_study
 from support.slurm import Slurm, needs_slurm
 from support.sshd import Logins, needs_sshd
 from support.studies import HandStudy
@@ -68,8 +70,33 @@ def test_the_sbatch_script_runs_each_member_on_its_node(tmp_path):
         study.data("east").rename(tmp_path / "$(it's) 100%.csv")
         options = ["--data=east=$(it's) 100%.csv", "--flags=--min-parties 2"]
         assert hushsum("deploy", "slurm", study.path, *options, cwd=tmp_path).returncode == 0
-        done = slurm.run("sbatch", "--wait", "--output=job.log", "hushsum-slurm/hushsum.sbatch")
-        assert done.returncode == 0, done.stderr + (tmp_path / "job.log").read_text()
+        state = slurm.job("hushsum-slurm/hushsum.sbatch")
+        assert state == "COMPLETED", (tmp_path / "job.log").read_text()
         for name in study.names:
             result = tmp_path / "hushsum-slurm" / "results" / name / "result.json"
             study.assert_pooled(json.loads(result.read_text()))
+
+
+@needs_namespaces
+@needs_slurm
+def test_a_job_of_members_with_no_address_goes_on_without_a_failed_rank(tmp_path):
+    names = ("north", "south", "east")
+    with spread_study(tmp_path, names, drop_absent=True, timeout=10) as (hosts, study):
+        add_relay(study, f"ws://{hosts.ip['desk']}:7402", ("coordinator", *names))
+        study.start([*hosts.prefix("desk"), *HUSHSUM, "relay", study.path])
+        slurm = Slurm(hosts, study)
+        study.key("east").unlink()
+        options = ["--host={name}", "--flags=--min-parties 2 --allow-settings drop_absent"]
+        assert hushsum("deploy", "slurm", study.path, *options, cwd=tmp_path).returncode == 0
+        state = slurm.job("hushsum-slurm/hushsum.sbatch")
+        assert state == "COMPLETED", (tmp_path / "job.log").read_text()
+        result = tmp_path / "hushsum-slurm" / "results" / "south" / "result.json"
+        study.assert_pooled(json.loads(result.read_text()), names[:2])
+
+
+def test_an_earlier_result_does_not_make_a_failed_job_succeed(tmp_path):
+    folder = render("slurm", HandStudy(tmp_path, drop_absent=True))
+    (folder / "results" / "north").mkdir(parents=True)
+    (folder / "results" / "north" / "result.json").touch()
+    job = ["sh", "-c", 'srun() { return 4; }; . "$0"', folder / "hushsum.sbatch"]
+    assert subprocess.run(job).returncode == 4

@@ -1,19 +1,13 @@
-import importlib.util
 import json
 import os
-import shutil
 import subprocess
-import sys
 import tomllib
 
 import pytest
 import yaml
-from typer.testing import CliRunner
 
-from hushsum._cli.app import app
 from hushsum_core.study.file import load_study, parse_study
 from hushsum_deploy.placement import labels_for
-from support.commands import PATIENCE
 from support.engines import (
     ROOT,
     compose_container,
@@ -21,7 +15,10 @@ from support.engines import (
     kubernetes_container,
     manifests,
     needs_readable_source,
+    needs_systemd,
+    render,
     unit_command,
+    validate,
     verify_units,
 )
 from support.namespaces import needs_namespaces
@@ -30,16 +27,6 @@ from support.studies import HandStudy
 
 AWKWARD = ("""-x "it's" $HOME $(id) `id` %n \\; É: #😀""", "North Clinic", "north_clinic", "北京")
 TARGETS = ("slurm", "compose", "kubernetes", "systemd")
-
-needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
-
-
-def render(target, study, *options, code=0):
-    out = study.folder / target
-    arguments = ["deploy", target, str(study.path), f"--out={out}", *options]
-    done = CliRunner().invoke(app, arguments, catch_exceptions=False)
-    assert done.exit_code == code, done.stderr
-    return done.stderr if code else out
 
 
 @pytest.fixture
@@ -54,13 +41,6 @@ def broken_copy(file, right, wrong):
     copy = file.with_name(f"broken-{file.name}")
     copy.write_text(file.read_text().replace(right, wrong, 1))
     return copy
-
-
-def validate(module, *arguments):
-    if importlib.util.find_spec(module) is None:
-        pytest.skip(f"needs {module}")
-    command = [sys.executable, "-m", module, *arguments]
-    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
 
 
 def test_compose_passes_its_schema_and_a_misspelt_key_does_not(study):
@@ -137,9 +117,16 @@ def test_words_that_other_yaml_readers_would_convert_are_quoted(study):
     assert {token.plain for token in tokens if token.value in ("y", "1e3")} == {False}
 
 
+@pytest.mark.parametrize("target", ["compose", pytest.param("systemd", marks=needs_systemd)])
 @pytest.mark.parametrize(("code", "starts"), [(0, 1), (2, 1), (3, 1), (4, 1), (137, 5)])
-def test_compose_restarts_a_crash_and_nothing_else(study, code, starts):
-    command = compose_container(render("compose", study), "hushsum-coordinator", None).command
+def test_a_crash_is_restarted_and_nothing_else(study, target, code, starts):
+    if target == "compose":
+        command = compose_container(render(target, study), "hushsum-coordinator", None).command
+    else:
+        folder = render(target, study, f"--command={study.folder}/hushsum")
+        command = unit_command(unit := folder / "hushsum-coordinator.service")
+        # systemd's own limit would count manual starts.
+        assert {"StartLimitIntervalSec=0", "Restart=on-abnormal"} <= set(unit.read_text().split())
     (study.folder / "hushsum").write_text(f'#!/bin/sh\necho "$1"; exit {code}\n')
     (study.folder / "hushsum").chmod(0o755)
     path = {"PATH": f"{study.folder}:{os.defpath}"}

@@ -1,8 +1,10 @@
 import asyncio
 import json
 import os
+import shlex
 import signal
 import subprocess
+from dataclasses import replace
 
 import msgspec
 import pytest
@@ -14,7 +16,7 @@ from hushsum_deploy.ssh import protocol
 from hushsum_deploy.ssh.launcher import run_over_ssh
 from support.commands import ENVIRONMENT, HUSHSUM, PATIENCE, wait_until
 from support.namespaces import needs_namespaces
-from support.sites import processes_on, spread_study
+from support.sites import add_relay, processes_on, spread_study
 from support.sshd import Logins, needs_sshd
 from support.studies import HandStudy
 
@@ -56,6 +58,29 @@ def test_a_fit_over_sshd_with_awkward_names_and_an_edge_list(tmp_path):
         assert load_study(next(home.rglob("study.toml"))).digest == load_study(study.path).digest
         assert not list(tmp_path.rglob("x"))
         wait_until(lambda: not logins.left_running(), "nothing is left")
+
+
+@needs_hosts
+def test_members_with_no_address_meet_at_a_relay_that_was_started_apart(tmp_path):
+    with spread_study(tmp_path, PAIR) as (hosts, study):
+        add_relay(study, f"ws://{hosts.ip['desk']}:7402", PAIR)
+        study.start([*hosts.prefix("desk"), *HUSHSUM, "relay", study.path])
+        options = [f"--host={name}={hosts.ip[name]}" for name in PAIR]
+        options += ["--flags=--min-parties 2", "--json"]
+        study.assert_pooled(launch(hosts, study, Logins(hosts, study), *options).json())
+
+
+@needs_hosts
+def test_many_members_on_one_sshd_stay_below_its_max_startups(tmp_path):
+    with spread_study(tmp_path, PAIR) as (hosts, study):
+        client = [*hosts.prefix("desk"), *shlex.split(Logins(hosts, study).client)]
+        loaded = load_study(study.path)
+        answers = (protocol.STARTED.decode(), protocol.RESULT.decode() + "{}")
+        north = replace(
+            plan_placements(loaded, Choices())[1], command=("printf", r"%s\n", *answers)
+        )
+        members = [replace(north, name=f"party{place}") for place in range(30)]
+        assert len(asyncio.run(run_over_ssh(loaded, members, client, print))) == 30
 
 
 @needs_hosts

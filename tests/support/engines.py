@@ -3,6 +3,7 @@
 A container here is a read-only chroot that has this Python and the file's own mounts.
 """
 
+import importlib.util
 import os
 import re
 import shlex
@@ -14,6 +15,10 @@ from typing import NamedTuple
 
 import pytest
 import yaml
+from typer.testing import CliRunner
+
+from hushsum._cli.app import app
+from support.commands import PATIENCE
 
 ROOT = Path(__file__).parents[2]
 _SYSTEM = ("/usr", "/bin", "/lib", "/lib64", "/etc", "/dev", "/proc")
@@ -24,6 +29,23 @@ needs_readable_source = pytest.mark.skipif(
     not all(folder.stat().st_mode & 0o004 for folder in _PYTHON),
     reason="other users cannot read this Python or this source",
 )
+needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
+
+
+def render(target, study, *options, code=0, said=False):
+    """The folder that was written, or what the command said."""
+    out = study.folder / target
+    arguments = ["deploy", target, str(study.path), f"--out={out}", *options]
+    done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+    assert done.exit_code == code, done.stderr
+    return done.stderr if code or said else out
+
+
+def validate(module, *arguments):
+    if importlib.util.find_spec(module) is None:
+        pytest.skip(f"needs {module}")
+    command = [sys.executable, "-m", module, *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
 
 
 class Container(NamedTuple):

@@ -1,9 +1,13 @@
 """A study whose members each have a network namespace, and firewalls for those hosts."""
 
 import contextlib
+import re
 import subprocess
+import sys
+from pathlib import Path
 
 import psutil
+import tomli_w
 
 from support.namespaces import Hosts
 from support.studies import HandStudy
@@ -33,7 +37,7 @@ def hosts_file(folder, addresses):
 
 
 def admit_only(sources, port=PORT):
-    """The firewall of docs/deployment.md: new connections come from `sources` alone."""
+    """A firewall that drops by default: new connections come from `sources` alone."""
     rules = "\n".join(
         f"{'ip6' if ':' in source else 'ip'} saddr {source} tcp dport {port} accept"
         for source in sources
@@ -55,3 +59,26 @@ def processes_on(hosts, name):
         with contextlib.suppress(psutil.NoSuchProcess):
             found[pid] = psutil.Process(pid).cmdline()
     return found
+
+
+def add_relay(study, url, dialling):
+    """Make it a study of version 2 with this relay, in which `dialling` have no address."""
+    study.contents |= {"version": 2, "relay": {"address": url}}
+    entries = {"coordinator": study.contents["coordinator"], **study.contents["parties"]}
+    for name in dialling:
+        del entries[name]["address"]
+    study.path.write_text(tomli_w.dumps(study.contents), encoding="utf-8")
+    return study
+
+
+def reaches(hosts, name, address):
+    """Whether that host can connect to port 7401. A firewall that drops only stays silent."""
+    dial = f"import socket; socket.create_connection(({address!r}, 7401), 0.5)"
+    command = [*hosts.prefix(name), sys.executable, "-S", "-c", dial]
+    return subprocess.run(command, capture_output=True).returncode == 0
+
+
+def documented_firewall(admitted):
+    """The rules of docs/deployment.md, for port 7401."""
+    page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text(encoding="utf-8")
+    return re.search(r"```nft\n(.*?)```", page, re.DOTALL)[1].replace("192.0.2.1", admitted)

@@ -1,6 +1,7 @@
 """A real Slurm cluster: a controller on the desk, and a node on each member's host."""
 
 import os
+import re
 import shutil
 import subprocess
 
@@ -67,7 +68,14 @@ class Slurm:
     def _start(self, host, *command):
         return self._study.start([*self._on(host), *CONTAINED, *command], env=self._environment)
 
-    def run(self, *command):
+    def job(self, script):
+        """Its final state. `sbatch --wait` would look only after 2, 10 and 42 seconds."""
+        done = self._run("sbatch", "--parsable", "--output=job.log", script)
+        assert done.returncode == 0, done.stderr
+        show, ended = ("scontrol", "show", "job", done.stdout.strip()), r"=(COMPLETED|FAILED) "
+        return wait_until(lambda: re.search(ended, self._run(*show).stdout), "the job ends")[1]
+
+    def _run(self, *command):
         return subprocess.run(
             [*self._on("desk"), *command],
             cwd=self._study.folder,

@@ -4,57 +4,103 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
+from hushsum_core.errors import InputError
 from hushsum_core.study import Study
-from hushsum_deploy.placement import Placement
+from hushsum_deploy.placement import AGENT, Placement
 from hushsum_deploy.render import containers
-from hushsum_deploy.render.containers import literal, service_name
-from hushsum_deploy.render.folder import FINAL_EXIT_CODES, MOST_STARTS, Rendering
+from hushsum_deploy.render.containers import Container, literal
+from hushsum_deploy.render.folder import RESTART_LOOP, Rendering
 
-# Compose's own `restart` cannot tell a crash from a refusal.
-_RESTART_LOOP = (
-    f"for start in {' '.join(str(start + 1) for start in range(MOST_STARTS))}; do "
-    'hushsum "$@"; code=$?; '
-    f"case $code in {'|'.join(map(str, (0, *FINAL_EXIT_CODES)))}) break;; esac; done; exit $code"
-)
 # A mounted key keeps its owner and its mode 0600, so only that owner can read it.
 _USER = "${HUSHSUM_USER:?set it to the UID:GID that owns the keys}"
+
+_START = """\
+#!/bin/sh
+set -e
+trap 'exit 130' INT
+export HUSHSUM_USER="${HUSHSUM_USER:-$(id -u):$(id -g)}"
+program="docker compose"
+$program version >/dev/null 2>&1 || program=docker-compose
+compose() { $program -f "$(dirname -- "$0")/compose.yaml" "$@"; }
+"""
+# Compose's --exit-code-from would stop the parties that are still saving.
+_RUN = """\
+# `up` waits for all of these, but exits 0 however they end.
+compose up {names}
+containers=$(compose ps --all --quiet {judged})
+codes=$(docker wait $containers)
+"""
+_ANY_RESULT = """\
+# With drop_absent, one party's result is a success.
+if echo "$codes" | grep -qx 0; then exit 0; fi
+"""
+_ROOT_CAUSE = """\
+# The lowest code of a failure is that of its cause.
+code=$(echo "$codes" | grep -vx 0 | sort -n | head -n 1)
+exit "${code:-0}"
+"""
 
 
 def render_compose(
     study: Study, members: Sequence[Placement], folder: Path, image: str
 ) -> Rendering:
-    files, whole = containers.study_files(study, members), containers.is_whole(study, members)
-    services = {
-        service_name(member): _service(member, image, list(files), whole) for member in members
-    }
+    files, planned = containers.plan_containers(study, members)
+    _check_ports(planned)
+    services = {each.name: _service(each, image, list(files)) for each in planned}
+    project = containers.to_yaml({"services": services})
     return Rendering(
-        {"compose.yaml": containers.to_yaml({"services": services}), **files},
-        f"HUSHSUM_USER=$(id -u):$(id -g) docker compose -f "
-        f"{shlex.quote(str(folder / 'compose.yaml'))} up",
-        tuple(f"results/{member.label}" for member in members),
+        {"compose.yaml": project, "run.sh": _script(study, planned), **files},
+        f"sh {shlex.quote(str(folder.absolute() / 'run.sh'))}",
+        tuple(f"results/{each.member.label}" for each in planned if not each.stays_up),
     )
 
 
-def _service(
-    member: Placement, image: str, study_files: list[str], whole: bool
-) -> dict[str, object]:
-    member = member.anchored()
+def _check_ports(planned: Sequence[Container]) -> None:
+    holders: dict[int, Container] = {}
+    for each in planned:
+        if each.published and (first := holders.setdefault(each.published.port, each)) is not each:
+            raise InputError(
+                f"{first.member.name} and {each.member.name} would both publish port "
+                f"{each.published.port}. Render each for its own host, or change a port."
+            )
+
+
+def _script(study: Study, planned: Sequence[Container]) -> str:
+    script = _START
+    for relay in (each for each in planned if each.stays_up):
+        # A relay that is not published serves this run alone.
+        if relay.published is None:
+            script += f"trap 'compose rm --stop --force {relay.name}' EXIT\n"
+        script += f"compose up --detach {relay.name}\n"
+    names = " ".join(each.name for each in planned if not each.stays_up)
+    parties = " ".join(each.name for each in planned if each.member.role == AGENT)
+    if study.run.drop_absent and parties:
+        return script + _RUN.format(names=names, judged=parties) + _ANY_RESULT + _ROOT_CAUSE
+    return script + (_RUN.format(names=names, judged=names) + _ROOT_CAUSE if names else "")
+
+
+def _service(container: Container, image: str, study_files: list[str]) -> dict[str, object]:
+    member, published = container.member.anchored(), container.published
     data_file = member.data and Path(member.data).name
     mounts = [_mount(f"./{name}", f"{containers.STUDY_FOLDER}/{name}") for name in study_files]
-    mounts.append(_mount(member.key, f"{containers.KEY_FOLDER}/{containers.KEY_FILE}"))
+    mounts += [_mount(path, inside) for inside, path in container.mounts.items()]
     if member.data is not None:
         mounts.append(_mount(member.data, f"{containers.DATA_FOLDER}/{data_file}"))
-    mounts.append(_mount(f"./results/{member.label}", containers.RESULT_FOLDER, read_only=False))
-    port = member.address.port
+    life: dict[str, object] = {"entrypoint": ["hushsum"], "restart": "always"}
+    if not container.stays_up:
+        life = {"entrypoint": ["sh", "-c", literal(RESTART_LOOP), "hushsum"]}
+        results = f"./results/{member.label}"
+        mounts.append(_mount(results, containers.RESULT_FOLDER, read_only=False))
     return {
         "image": literal(image),
-        "entrypoint": ["sh", "-c", literal(_RESTART_LOOP), "hushsum"],
-        "command": containers.arguments(member, data_file),
+        **life,
+        "command": container.arguments(data_file),
         "init": True,
         "user": _USER,
-        "environment": containers.ENVIRONMENT,
+        "environment": container.environment,
+        **({"env_file": [literal(member.env)]} if member.env else {}),
         "volumes": mounts,
-        **({} if whole else {"ports": [f"{port}:{port}"]}),
+        **({"ports": [f"{published}:{container.port}".removeprefix(":")]} if published else {}),
         "read_only": True,
         "tmpfs": ["/tmp"],
         "cap_drop": ["ALL"],

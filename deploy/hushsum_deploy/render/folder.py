@@ -9,6 +9,13 @@ from hushsum_core.files import prepare_folder, write_atomically
 # Starting again cannot mend these. Any other failure is a crash, and the run can go on.
 FINAL_EXIT_CODES = (InputError.exit_code, ConvergenceError.exit_code, PartyError.exit_code)
 MOST_STARTS = 5
+# For `sh -c`, before a command. Compose's own `restart` cannot tell a crash from a refusal, and
+# systemd's own limit counts manual starts too.
+RESTART_LOOP = (
+    f"for start in {' '.join(str(start + 1) for start in range(MOST_STARTS))}; do "
+    '"$0" "$@"; code=$?; '
+    f"case $code in {'|'.join(map(str, (0, *FINAL_EXIT_CODES)))}) break;; esac; done; exit $code"
+)
 
 _MARK = "# Written by `hushsum deploy`, which replaces this file when it runs again.\n"
 

@@ -1,5 +1,7 @@
 """Kubernetes manifests. Keys and data are only named: each owner provides a Secret and a claim."""
 
+import ipaddress
+import logging
 import shlex
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
@@ -9,7 +11,7 @@ from hushsum_core.limits import require_within
 from hushsum_core.study import Study
 from hushsum_deploy.placement import Placement
 from hushsum_deploy.render import containers
-from hushsum_deploy.render.containers import KEY_FILE, USER_ID, service_name
+from hushsum_deploy.render.containers import USER_ID, Container
 from hushsum_deploy.render.folder import FINAL_EXIT_CODES, MOST_STARTS, Rendering
 
 _STUDY_MAP = "hushsum-study"
@@ -17,42 +19,54 @@ _LARGEST_MAP_BYTES = 2**20
 
 Manifest = dict[str, object]
 
+_log = logging.getLogger("hushsum")
+
 
 def render_kubernetes(
     study: Study, members: Sequence[Placement], folder: Path, image: str
 ) -> Rendering:
-    files, whole = containers.study_files(study, members), containers.is_whole(study, members)
+    files, planned = containers.plan_containers(study, members)
     size = sum(len(text.encode()) for text in files.values())
     require_within(size, _LARGEST_MAP_BYTES, "bytes in a ConfigMap", "Shorten the study.")
     manifests = [_manifest("v1", "ConfigMap", _STUDY_MAP) | {"data": files}]
-    for member in members:
-        manifests += [_service(member, whole), _result_claim(member), _job(member, image)]
-    claims = ", ".join(
-        f"{service_name(member)}-data" for member in members if member.data is not None
-    )
+    for each in planned:
+        if each.port is not None:
+            manifests.append(_service(each))
+        if each.stays_up:
+            manifests.append(_deployment(each, image))
+        else:
+            manifests += [_result_claim(each), _job(each, image)]
+    claims = ", ".join(f"{each.name}-data" for each in planned if each.member.data is not None)
     script, manifest = (shlex.quote(str(folder / n)) for n in ("secrets.sh", "hushsum.yaml"))
     return Rendering(
-        {"hushsum.yaml": containers.to_yaml(*manifests), "secrets.sh": _secrets_script(members)},
+        {"hushsum.yaml": containers.to_yaml(*manifests), "secrets.sh": _secrets_script(planned)},
         (f"# Each table goes on a PersistentVolumeClaim of yours: {claims}\n" if claims else "")
         + f"sh {script}\nkubectl apply -f {manifest}",
     )
 
 
-def _secrets_script(members: Sequence[Placement]) -> str:
-    """Each key comes in on standard input, because --from-file splits a path at `,` and `=`."""
-    lines = [
-        f'kubectl "$@" create secret generic {service_name(member)}-key '
-        f"--from-file={KEY_FILE}=/dev/stdin < {shlex.quote(member.anchored().key)}\n"
-        for member in members
-    ]
-    return "#!/bin/sh\n# Run each line where that key is.\nset -e\n" + "".join(lines)
+def _secrets_script(planned: Sequence[Container]) -> str:
+    """Each file comes in on standard input, because --from-file splits a path at `,` and `=`."""
+    script = "#!/bin/sh\n# Run each line where that file is.\nset -e\n"
+    for each in planned:
+        secrets = [
+            (_secret_name(each, inside), f"--from-file={PurePosixPath(inside).name}", path)
+            for inside, path in each.mounts.items()
+        ]
+        if env := each.member.anchored().env:
+            secrets.append((f"{each.name}-env", "--from-env-file", env))
+        for name, flag, path in secrets:
+            script += f'kubectl "$@" create secret generic {name} '
+            script += f"{flag}=/dev/stdin < {shlex.quote(path)}\n"
+    return script
 
 
-def _labels(member: Placement) -> dict[str, str]:
-    return {
-        "app.kubernetes.io/name": "hushsum",
-        "app.kubernetes.io/instance": service_name(member),
-    }
+def _secret_name(container: Container, inside: str) -> str:
+    return f"{container.name}-{PurePosixPath(inside).parent.name}"
+
+
+def _labels(container: Container) -> dict[str, str]:
+    return {"app.kubernetes.io/name": "hushsum", "app.kubernetes.io/instance": container.name}
 
 
 def _manifest(api: str, kind: str, name: str) -> Manifest:
@@ -60,63 +74,99 @@ def _manifest(api: str, kind: str, name: str) -> Manifest:
     return {"apiVersion": api, "kind": kind, "metadata": metadata}
 
 
-def _service(member: Placement, whole: bool) -> Manifest:
-    spec = {
-        "type": "ClusterIP" if whole else "LoadBalancer",
-        "selector": _labels(member),
-        "ports": [{"port": member.address.port, "targetPort": member.address.port}],
+def _service(container: Container) -> Manifest:
+    member, published = container.member, container.published
+    spec: Manifest = {
+        "type": "ClusterIP",
+        "selector": _labels(container),
+        "ports": [
+            {"port": published.port if published else container.port, "targetPort": container.port}
+        ],
     }
-    return _manifest("v1", "Service", service_name(member)) | {"spec": spec}
+    # A relay with --listen is behind an Ingress, which has the certificate.
+    if published and ("--cert" in member.files or not member.has_flag("--listen")):
+        spec["type"] = "LoadBalancer"
+        if member.admit:
+            spec["loadBalancerSourceRanges"] = [_network(text) for text in member.admit]
+        else:
+            _log.warning(
+                "The LoadBalancer of %s admits every address. Name its callers with --admit.",
+                member.name,
+            )
+    return _manifest("v1", "Service", container.name) | {"spec": spec}
 
 
-def _result_claim(member: Placement) -> Manifest:
+def _network(text: str) -> str:
+    try:
+        return str(ipaddress.ip_network(text))
+    except ValueError as error:
+        raise InputError(
+            f"--admit: {error}. Give an IP address, or a range such as 192.0.2.0/24."
+        ) from None
+
+
+def _result_claim(container: Container) -> Manifest:
     """It outlives a pod, so the next one finds the checkpoint and the owner finds the result."""
     spec = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
-    return _manifest("v1", "PersistentVolumeClaim", f"{service_name(member)}-result") | {
-        "spec": spec
-    }
+    return _manifest("v1", "PersistentVolumeClaim", f"{container.name}-result") | {"spec": spec}
 
 
-def _job(member: Placement, image: str) -> Manifest:
+def _job(container: Container, image: str) -> Manifest:
     final = {"operator": "In", "values": list(FINAL_EXIT_CODES)}
     spec = {
         "backoffLimit": MOST_STARTS - 1,
         "podFailurePolicy": {"rules": [{"action": "FailJob", "onExitCodes": final}]},
-        "template": {"metadata": {"labels": _labels(member)}, "spec": _pod(member, image)},
+        "template": {"metadata": {"labels": _labels(container)}, "spec": _pod(container, image)},
     }
-    return _manifest("batch/v1", "Job", service_name(member)) | {"spec": spec}
+    return _manifest("batch/v1", "Job", container.name) | {"spec": spec}
 
 
-def _volumes(member: Placement) -> dict[str, Manifest]:
+def _deployment(container: Container, image: str) -> Manifest:
+    """Never two pods at once, since members at different relays could not meet."""
+    spec = {
+        "replicas": 1,
+        "strategy": {"type": "Recreate"},
+        "selector": {"matchLabels": _labels(container)},
+        "template": {"metadata": {"labels": _labels(container)}, "spec": _pod(container, image)},
+    }
+    return _manifest("apps/v1", "Deployment", container.name) | {"spec": spec}
+
+
+def _volumes(container: Container) -> dict[str, Manifest]:
     """By the folder where each is mounted."""
-    name = service_name(member)
     volumes: dict[str, Manifest] = {
         containers.STUDY_FOLDER: {"configMap": {"name": _STUDY_MAP}},
-        # The file belongs to root and the pod's fsGroup.
-        containers.KEY_FOLDER: {"secret": {"secretName": f"{name}-key", "defaultMode": 0o440}},
-        containers.RESULT_FOLDER: {"persistentVolumeClaim": {"claimName": f"{name}-result"}},
         "/tmp": {"emptyDir": {}},
     }
-    if member.data is not None:
-        claim = {"claimName": f"{name}-data", "readOnly": True}
+    for inside in container.mounts:
+        # The file belongs to root and the pod's fsGroup.
+        secret = {"secretName": _secret_name(container, inside), "defaultMode": 0o440}
+        volumes[str(PurePosixPath(inside).parent)] = {"secret": secret}
+    if not container.stays_up:
+        results = {"claimName": f"{container.name}-result"}
+        volumes[containers.RESULT_FOLDER] = {"persistentVolumeClaim": results}
+    if container.member.data is not None:
+        claim = {"claimName": f"{container.name}-data", "readOnly": True}
         volumes[containers.DATA_FOLDER] = {"persistentVolumeClaim": claim}
     return volumes
 
 
-def _pod(member: Placement, image: str) -> Manifest:
+def _pod(container: Container, image: str) -> Manifest:
+    member = container.member
     if member.data and {"/", "..", "~"} & set(PurePosixPath(member.data).parts):
         raise InputError(
             f"The data of {member.name} is {member.data}. Give --data as a path inside its volume, "
             "such as tables/north.csv."
         )
-    volumes = _volumes(member)
-    container = {
+    volumes = _volumes(container)
+    spec = {
         "name": "hushsum",
         "image": image,
         "command": ["hushsum"],
-        "args": containers.arguments(member, member.data),
-        "env": [{"name": name, "value": value} for name, value in containers.ENVIRONMENT.items()],
-        "ports": [{"containerPort": member.address.port}],
+        "args": container.arguments(member.data),
+        "env": [{"name": name, "value": value} for name, value in container.environment.items()],
+        **({"envFrom": [{"secretRef": {"name": f"{container.name}-env"}}]} if member.env else {}),
+        **({"ports": [{"containerPort": container.port}]} if container.port else {}),
         "resources": {
             "requests": {"cpu": "250m", "memory": "256Mi"},
             "limits": {"cpu": str(containers.CPUS), "memory": f"{containers.MEMORY_GIB}Gi"},
@@ -129,7 +179,7 @@ def _pod(member: Placement, image: str) -> Manifest:
         "volumeMounts": [{"name": folder[1:], "mountPath": folder} for folder in volumes],
     }
     return {
-        "restartPolicy": "Never",
+        "restartPolicy": "Always" if container.stays_up else "Never",
         "automountServiceAccountToken": False,
         "enableServiceLinks": False,
         "securityContext": {
@@ -139,6 +189,6 @@ def _pod(member: Placement, image: str) -> Manifest:
             "fsGroup": USER_ID,
             "seccompProfile": {"type": "RuntimeDefault"},
         },
-        "containers": [container],
+        "containers": [spec],
         "volumes": [{"name": folder[1:], **source} for folder, source in volumes.items()],
     }

@@ -14,6 +14,14 @@ from hushsum_deploy.render.folder import Rendering
 
 _SCRIPT = "hushsum.sbatch"
 _LOOPBACK = re.compile(r"localhost|::1|127(\.[0-9]+){3}")
+# With `drop_absent`, neither a failed rank nor a failed node may end the others.
+_GO_ON = ["--kill-on-bad-exit=0", "--no-kill", "--wait=0"]
+_DESPITE_A_LOSS = """\
+touch {started}
+{step} && exit
+code=$?
+# srun reports a party that was dropped. The job has succeeded if the others saved a result.
+[ -n "$(find {results} -name result.json -newer {started})" ] || exit $code"""
 
 
 def render_slurm(
@@ -23,15 +31,21 @@ def render_slurm(
     if len({member.command for member in members}) > 1:
         raise InputError("All ranks run one command. Give --command without a name.")
     allocation, distribution = _placing(members)
-    srun = ["srun", f"--ntasks={len(members)}", *distribution, "--kill-on-bad-exit=1", "--label"]
+    on_failure = _GO_ON if study.run.drop_absent else ["--kill-on-bad-exit=1"]
+    allocation += ["--no-kill"] * study.run.drop_absent
+    srun = ["srun", f"--ntasks={len(members)}", *distribution, *on_failure, "--label"]
     rank = [*members[0].command, "deploy", "rank", str(folder / STUDY_FILE)]
     options = [f"--out={folder / 'results'}"]
     for option in ("key", "data", "flags"):
         options += [f"--{option}={entry}" for entry in getattr(choices, option)]
+    step = " \\\n  ".join([shlex.join(srun), shlex.join(rank), *map(shlex.quote, options)])
+    started, results = (shlex.quote(str(folder / name)) for name in ("started", "results"))
     lines = [
         "#!/bin/sh",
         *(f"#SBATCH {option}" for option in ("--job-name=hushsum", *allocation)),
-        " \\\n  ".join([f"exec {shlex.join(srun)}", shlex.join(rank), *map(shlex.quote, options)]),
+        _DESPITE_A_LOSS.format(step=step, started=started, results=results)
+        if study.run.drop_absent
+        else f"exec {step}",
     ]
     return Rendering(
         {_SCRIPT: "\n".join(lines) + "\n", **bundle(study)},

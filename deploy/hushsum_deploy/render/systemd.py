@@ -1,4 +1,4 @@
-"""systemd units, one for each member. None is enabled: a study runs once, not at each boot."""
+"""systemd units, one for each member. A study runs once, so only the relay starts at each boot."""
 
 import getpass
 import re
@@ -9,30 +9,41 @@ from pathlib import Path
 from hushsum_core.errors import InputError
 from hushsum_core.study import Study
 from hushsum_core.study.file import STUDY_FILE, bundle
-from hushsum_deploy.placement import Placement
-from hushsum_deploy.render.folder import FINAL_EXIT_CODES, MOST_STARTS, Rendering
+from hushsum_deploy.placement import RELAY, Placement
+from hushsum_deploy.render.folder import RESTART_LOOP, Rendering
+from hushsum_deploy.render.relay import check_tls
 
 _UNIT = """\
 [Unit]
 Description=Hushsum {role} ({label})
 Wants=network-online.target
 After=network-online.target
-StartLimitIntervalSec=1h
-StartLimitBurst={starts}
+StartLimitIntervalSec=0
 
 [Service]
 Type=exec
 User={user}
 ExecStart={command}
-Restart=on-failure
-RestartPreventExitStatus={final}
-StateDirectory=hushsum/{label}
-StateDirectoryMode=0700
+RestartSec=1
 NoNewPrivileges=yes
 PrivateDevices=yes
 PrivateTmp=yes
 ProtectHome=read-only
 ProtectSystem=strict
+"""
+# The shell's loop restarts a crash, and systemd restarts a shell that was killed.
+_RUNS_ONCE = """\
+Restart=on-abnormal
+OOMPolicy=continue
+StateDirectory=hushsum/{label}
+StateDirectoryMode=0700
+"""
+_STAYS_UP = """\
+Restart=always
+AmbientCapabilities=CAP_NET_BIND_SERVICE
+
+[Install]
+WantedBy=multi-user.target
 """
 
 
@@ -43,14 +54,20 @@ def render_systemd(
     user = user or _own_account()
     if not re.fullmatch(r"\w[\w.@-]*", user, re.ASCII):
         raise InputError(f"{user!r} is not the name of an account. Give one with --user.")
-    units = {f"hushsum-{member.label}.service": _unit(member, folder, user) for member in members}
+    check_tls(study, members)
+    units = {_name(member): _unit(member.anchored(), folder, user) for member in members}
     paths = shlex.join(str(folder / name) for name in units)
+    enable = "".join(f"sudo systemctl enable {_name(m)}\n" for m in members if m.role == RELAY)
     return Rendering(
         units | bundle(study),
-        f"# The account {user} must be able to read the key, the data and the study.\n"
+        f"# The account {user} must be able to read the study, and each key and table.\n"
         f"sudo cp {paths} /etc/systemd/system/\n"
-        f"sudo systemctl daemon-reload\nsudo systemctl start {' '.join(units)}",
+        f"sudo systemctl daemon-reload\n{enable}sudo systemctl start {' '.join(units)}",
     )
+
+
+def _name(member: Placement) -> str:
+    return f"hushsum-{member.label}.service"
 
 
 def _own_account() -> str:
@@ -62,21 +79,25 @@ def _own_account() -> str:
 
 def _unit(member: Placement, folder: Path, user: str) -> str:
     study, out = str(folder / STUDY_FILE), f"/var/lib/hushsum/{member.label}"
-    program, *words = [*member.command, *member.anchored().arguments(study, out)]
-    if not program.startswith("/") or re.search(r"""["'\\]""", program):
-        raise InputError(
-            f"systemd cannot start {program!r}. Give --command a full path with no quotes in it."
-        )
-    # Variables are put in everywhere but in the program's path.
-    command = [_quote(program), *(_quote(word.replace("$", "$$")) for word in words)]
-    return _UNIT.format(
-        role=member.role,
-        label=member.label,
-        user=user,
-        command=" ".join(command),
-        starts=MOST_STARTS,
-        final=" ".join(map(str, FINAL_EXIT_CODES)),
+    words = [*member.command, *member.arguments(study, out)]
+    if not words[0].startswith("/"):
+        raise InputError(f"systemd cannot start {words[0]!r}. Give --command a full path.")
+    script = 'exec "$0" "$@"' if member.role == RELAY else RESTART_LOOP
+    command = " ".join(
+        _quote(word.replace("$", "$$")) for word in ("/bin/sh", "-c", script, *words)
     )
+    return (
+        _UNIT.format(role=member.role, label=member.label, user=user, command=command)
+        + (f"EnvironmentFile={_pattern(member.env)}\n" if member.env else "")
+        + (_STAYS_UP if member.role == RELAY else _RUNS_ONCE.format(label=member.label))
+    )
+
+
+def _pattern(path: str) -> str:
+    """EnvironmentFile takes no quotes, and reads its path as a wildcard pattern."""
+    if not path.isprintable() or path.endswith(("\\", " ")):
+        raise InputError(f"systemd cannot read {path!r}. Give --env a plainer path.")
+    return re.sub(r"[\\*?[]", r"\\\g<0>", path).replace("%", "%%")
 
 
 def _quote(word: str) -> str:

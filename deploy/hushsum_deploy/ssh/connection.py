@@ -37,16 +37,27 @@ class Connection:
         say: Callable[[str], None],
     ) -> None:
         self.member, self._order, self._ssh, self._say = member, order, ssh, say
+        self._host = member.host
         self.result: bytes | None = None
         self.failure: HushsumError | None = None
         self.broken = self.succeeded = self._started = False
-        self._stopping = asyncio.Event()
+        self._stopping, self._login_over = asyncio.Event(), asyncio.Event()
         self._last_line = self._error_line = ""
 
     def stop(self) -> None:
         self._stopping.set()
 
-    async def run(self) -> None:
+    async def run(self, logins: asyncio.Semaphore) -> None:
+        """Hold one of `logins` until the far end has started, or ssh has given up."""
+        async with logins:
+            if self._stopping.is_set():
+                return
+            session = asyncio.create_task(self._session())
+            session.add_done_callback(lambda _: self._login_over.set())
+            await self._login_over.wait()
+        await session
+
+    async def _session(self) -> None:
         try:
             # With a session of its own, ssh has no terminal to prompt on, and a Ctrl-C reaches
             # only the launcher, which then stops the far end in good order.
@@ -84,7 +95,7 @@ class Connection:
         }
         remote = shlex.join([*(self.member.command or ["hushsum"]), *protocol.REMOTE_ARGUMENTS])
         settings = [f"-o{name}={value}" for name, value in options.items()]
-        return [*self._ssh, "-T", "-a", "-x", *settings, "--", self.member.host, remote]
+        return [*self._ssh, "-T", "-a", "-x", *settings, "--", self._host, remote]
 
     async def _hold(self, pipe: asyncio.StreamWriter, group: int) -> None:
         """Keep the far end alive until `stop`; then let go, and kill an ssh that lingers."""
@@ -108,6 +119,7 @@ class Connection:
         async for line in _lines(output):
             if line == protocol.STARTED:
                 self._started = True
+                self._login_over.set()
             elif line.startswith(protocol.RESULT):
                 self.result = line.removeprefix(protocol.RESULT)
 
@@ -131,7 +143,7 @@ class Connection:
             return
         elif code == _SSH_FAILED and not self._started:
             self._break(
-                f"cannot be reached by ssh ({said}). Check that `ssh {self.member.host} true` "
+                f"cannot be reached by ssh ({said}). Check that `ssh {self._host} true` "
                 "works with no prompt, or give --host."
             )
         elif not self._started:
@@ -145,7 +157,7 @@ class Connection:
     def _break(self, what: str) -> None:
         self.broken, self.failure = (
             True,
-            PartyError(f"{self.member.name} on {self.member.host} {what}"),
+            PartyError(f"{self.member.name} on {self._host} {what}"),
         )
 
 

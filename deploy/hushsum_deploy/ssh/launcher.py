@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TypeVar
 
 import msgspec
@@ -18,6 +17,9 @@ from hushsum_deploy.ssh.connection import Connection
 # The party at fault may exit after those that it brought down.
 _VERDICT_SECONDS = 10.0
 _SAVING_SECONDS = 120.0
+# sshd drops logins beyond ten unfinished ones (MaxStartups). The bound is for all hosts together,
+# since different names may lead to one sshd or through one jump host.
+_LOGINS_AT_ONCE = 8
 
 _log = logging.getLogger("hushsum")
 
@@ -32,7 +34,8 @@ async def run_over_ssh(
     """The result.json of each party that finished, by name. `say` gets every line of output."""
     files = bundle(study)
     connections = [Connection(member, _order(study, member, files), ssh, say) for member in members]
-    running = {asyncio.create_task(connection.run()): connection for connection in connections}
+    logins = asyncio.Semaphore(_LOGINS_AT_ONCE)
+    running = {asyncio.create_task(each.run(logins)): each for each in connections}
     try:
         await _watch(study, dict(running), connections[0])
     finally:
@@ -52,8 +55,7 @@ def _order(study: Study, member: Placement, files: dict[str, str]) -> protocol.O
     """The folder is the same on each launch, so that a run goes on from its checkpoints."""
     folder = f"hushsum-{study.fingerprint}/{member.label}"
     # A login starts in the home folder, and no shell is there to expand the tilde.
-    data = member.data and member.data.removeprefix("~/")
-    at_home = replace(member, key=member.key.removeprefix("~/"), data=data)
+    at_home = member.with_paths(lambda path: path.removeprefix("~/"))
     arguments = tuple(at_home.arguments(f"{folder}/{STUDY_FILE}", folder))
     return protocol.Order(protocol.VERSION, folder, files, arguments, study.timeouts.patience)
 
