@@ -4,13 +4,18 @@ BIN := .venv/bin
 # Every agent is a new process, and would otherwise compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test engines lint bench
 
 demo: .venv/has-product
 	$(BIN)/hushsum demo
 
 test: .venv/has-tools
 	$(BIN)/pytest -n 3
+
+# As root on Debian 12. It is no part of CI.
+engines: .venv/has-tools
+	sh tests/support/install_engines.sh .venv/engines $(BIN)/python
+	HUSHSUM_TEST_ENGINES=.venv/engines $(BIN)/pytest tests/deploy/test_real_engines.py
 
 lint: .venv/has-tools
 	$(BIN)/ruff check .
