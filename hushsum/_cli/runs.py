@@ -175,16 +175,13 @@ def relay(
     from hushsum_agent.transport.sockets import listen_address, listen_on, run_loop
     from hushsum_core.study.file import load_study
     from hushsum_core.study.members import Address, parse_relay
-    from hushsum_deploy.relay.server import load_certificate, run_relay
+    from hushsum_deploy.relay.server import run_relay
+    from hushsum_deploy.relay.tls import check_tls_flags, load_certificate
 
     loaded = load_study(study)
     if loaded.relay is None:
         raise InputError(f"{study} has no [relay]. Add one, as `hushsum init --relay URL` does.")
-    secure = loaded.relay.startswith("wss")
-    if cert is None and (cert_key is not None or (secure and listen is None)):
-        raise InputError("For wss://, give --cert, or --listen for the reverse proxy that has it.")
-    if cert is not None and not secure:
-        raise InputError("The study's relay is ws://, which has no TLS. Leave --cert out.")
+    check_tls_flags(loaded.relay, cert=bool(cert), cert_key=bool(cert_key), listen=bool(listen))
     tls = None if cert is None else load_certificate(cert, cert_key)
     address = listen_address(parse_relay(loaded.relay), listen)
     with listen_on(address) as listener:

@@ -46,7 +46,7 @@ def test_init_writes_nothing_when_it_refuses(tmp_path, flags, words):
     ("scheme", "flags", "words"),
     [
         (None, [], "has no [relay]"),
-        ("wss", [], "give --cert, or --listen"),
+        ("wss", [], "Give --cert FILE"),
         ("wss", ["--cert", "study.toml"], "Cannot use the certificate"),
         ("ws", ["--cert", "study.toml"], "has no TLS"),
     ],

@@ -166,6 +166,16 @@ async def test_too_long_a_message_ends_the_stream():
             await caller.recv()
 
 
+async def test_a_member_takes_no_longer_a_message_from_the_relay(monkeypatch):
+    async def flood(source, target):
+        await target.send(bytes(relay.CHUNK_BYTES + 1))
+
+    monkeypatch.setattr(server, "_copy", flood)
+    async with relaying() as scene, scene.stream() as (caller, _):
+        with pytest.raises(ConnectionClosed, match="message too big"):
+            await caller.recv()
+
+
 async def test_a_receiver_that_does_not_read_holds_back_the_sender():
     async with relaying() as scene, scene.stream() as (caller, _):
         with pytest.raises(TimeoutError):

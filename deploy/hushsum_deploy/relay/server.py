@@ -12,13 +12,11 @@ import socket
 import ssl
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from websockets.asyncio.server import ServerConnection, broadcast, serve
 from websockets.exceptions import ConnectionClosed
 
-from hushsum_core.errors import InputError
 from hushsum_core.protocol import relay, wire
 from hushsum_core.protocol.control import PROTOCOL_VERSION
 from hushsum_core.study import Study
@@ -138,22 +136,6 @@ async def _copy(source: ServerConnection, target: ServerConnection) -> None:
         async for chunk in source:
             await target.send(chunk)
     await target.close()
-
-
-def load_certificate(certificate: Path, key: Path | None) -> ssl.SSLContext:
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        # With no password given, OpenSSL would wait for one at the terminal.
-        context.load_cert_chain(certificate, key, password=b"")
-    except OSError as error:
-        cause = (
-            "they are not a matching pair" if isinstance(error, ssl.SSLError) else error.strerror
-        )
-        raise InputError(
-            f"Cannot use the certificate {certificate} and its key: {cause}. Give the PEM chain to "
-            "--cert, and its private key, with no passphrase, to --cert-key."
-        ) from None
-    return context
 
 
 async def run_relay(study: Study, listener: socket.socket, tls: ssl.SSLContext | None) -> None:

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 
-from hushsum_core.errors import InputError
 from hushsum_core.study import Study
 from hushsum_deploy.placement import RELAY, Placement
+from hushsum_deploy.relay.tls import check_tls_flags
 
 
 def check_tls(study: Study, members: Sequence[Placement]) -> None:
     for relay in (member for member in members if member.role == RELAY):
-        if not str(study.relay).startswith("wss"):
-            if relay.files:
-                raise InputError("The study's relay is ws://, which has no TLS. Leave --cert out.")
-        elif "--cert" not in relay.files and (relay.files or not relay.has_flag("--listen")):
-            raise InputError(
-                'The study\'s relay is wss://. Give --flags "relay=--cert FILE --cert-key FILE", '
-                'or --flags "relay=--listen [HOST:]PORT" behind a reverse proxy that has them.'
-            )
+        check_tls_flags(
+            str(study.relay),
+            cert="--cert" in relay.files,
+            cert_key="--cert-key" in relay.files,
+            listen=relay.has_flag("--listen"),
+            how='--flags "relay=..." with ',
+        )

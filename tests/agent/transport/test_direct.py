@@ -6,15 +6,19 @@ from unittest.mock import Mock
 
 import pytest
 import zmq
+from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
-from hushsum_agent.transport.direct import Connection, DirectTransport
+from hushsum_agent.transport.connection import Connection
+from hushsum_agent.transport.direct import DirectTransport
+from hushsum_agent.transport.links import Links
 from hushsum_agent.transport.sockets import listen_address
 from hushsum_core.protocol.envelope import largest_message
 from hushsum_core.protocol.timeouts import Timeouts
 from hushsum_core.study.members import Address, Member
-from hushsum_keydist.records import OVERHEAD
+from hushsum_keydist.records import DATA, OVERHEAD, PROBE
 from support.commands import PATIENCE
+from support.keyed import agree, roster
 
 LARGEST = largest_message(2) + OVERHEAD
 
@@ -40,6 +44,17 @@ def calling(transport):
                 yield dealer, lambda: recv_monitor_message(events)["event"]
             finally:
                 dealer.disable_monitor()
+
+
+@contextlib.contextmanager
+def checking_tickets(context):
+    authenticator = ThreadAuthenticator(context)
+    authenticator.start()
+    authenticator.configure_plain(passwords={"hushsum": "ticket"})
+    try:
+        yield
+    finally:
+        authenticator.stop()
 
 
 @contextlib.asynccontextmanager
@@ -79,6 +94,35 @@ def test_queues_handshakes_and_acknowledgements_are_bounded(transport):
     peer = Member("north", b"", transport.address)
     with Connection(transport.context, peer, b"ticket", Timeouts(10, 3)).socket as dealer:
         assert 0 < dealer.maxmsgsize <= 1024
+
+
+@pytest.mark.parametrize("genuine", [False, True])
+def test_records_wait_until_the_listener_has_proved_its_keys(transport, genuine):
+    study, identities, _ = roster(2)
+    mine, theirs = agree(study, identities)
+    with zmq.Context() as context, context.socket(zmq.ROUTER) as listener:
+        listener.linger, listener.plain_server, listener.rcvtimeo = 0, True, 1000 * PATIENCE
+        with checking_tickets(context):
+            port = listener.bind_to_random_port("tcp://127.0.0.1")
+            peer = Member("peer", b"", Address("127.0.0.1", port))
+            transport.connect({1: (peer, b"ticket")}, Timeouts(10, 3))
+            links = Links(mine, study.graph, transport)
+            links.out_links[1].send(b"message")
+            transport.start(links)
+            route, challenge = listener.recv_multipart()
+            assert challenge[0] == PROBE
+            replies = Mock(**{"reply.side_effect": lambda *frames: listener.send_multipart(frames)})
+            if genuine:
+                Links(theirs, study.graph, replies).receive(route, challenge)
+            else:
+                listener.send_multipart([route, bytes(60)])
+            transport.poll(links, PATIENCE)
+            connection = transport.connections[1]
+            assert (connection.proven, len(connection.backlog)) == (genuine, not genuine)
+            if genuine:
+                assert listener.recv_multipart()[1][0] == DATA
+                # Whoever takes over the address must prove the keys anew.
+                assert connection.socket.reconnect_ivl == -1
 
 
 @pytest.mark.parametrize(
