@@ -84,7 +84,7 @@ def fit(files: list[Path], scheme: str | None) -> Reading:
             flags = self_signed(folder) if scheme == "wss" else []
             next_line(start("-m", "hushsum", "relay", "study.toml", *flags))
         next_line(start("-m", "hushsum", "coordinator", "study.toml", "--key", "hub"))
-        modules = ["hushsum._api.party", *late_imports(MODEL)]
+        modules = ["hushsum._cli.app", "hushsum._api.party", *late_imports(MODEL)]
         modules += ["hushsum_agent.transport.tunnel"] * bool(scheme)
         command = ("-c", HELD, " ".join(modules), "agent", "study.toml", "--json", "--quiet")
         launched = time.perf_counter()

@@ -7,7 +7,7 @@ from typing import Any, cast
 import zmq
 import zmq.backend
 
-from hushsum_agent.transport.sockets import resolve
+from hushsum_agent.transport.sockets import TunnelAddress, resolve
 from hushsum_core.limits import LINK_WINDOW_MESSAGES
 from hushsum_core.protocol import Buffer
 from hushsum_core.protocol.timeouts import PROBE_AFTER, Timeouts
@@ -31,7 +31,7 @@ class Connection:
     ZeroMQ would buffer an endless multipart message from whoever listens at the peer's address.
     So the first socket holds only one frame, and carries only a challenge. Records wait in
     `backlog` until the peer has proved its keys, and the socket that then carries them never
-    reconnects by itself.
+    reconnects by itself. No stranger can listen behind a tunnel, which spares it those steps.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Connection:
             candidates = resolve(self._peer.address) if self._peer.address else []
             self._address = candidates[self._dials % len(candidates)]
         self._dials += 1
-        self._open(proven=False)
+        self._open(proven=isinstance(self._peer.address, TunnelAddress))
 
     def _open(self, *, proven: bool) -> None:
         self.socket: Socket = self._context.socket(zmq.DEALER)

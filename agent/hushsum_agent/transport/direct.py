@@ -120,7 +120,8 @@ class DirectTransport:
 
     def start(self, links: Links) -> None:
         for receiver, connection in self.connections.items():
-            connection.challenge(links.challenge(receiver))
+            if not connection.proven:
+                connection.challenge(links.challenge(receiver))
         self._note_unproven()
         deadline = time.monotonic() + PROBE_AFTER
         while self._unproven_links and (left := deadline - time.monotonic()) > 0:

@@ -11,6 +11,7 @@ from hushsum_agent.transport.sockets import (
     LOOPBACK,
     NotConnectedError,
     Stream,
+    TunnelAddress,
     describe_trouble,
     dial,
     listen_on,
@@ -94,7 +95,7 @@ class Routes:
         if peer.key not in self._entrances:
             self._entrances[peer.key] = listen_on(LOOPBACK)
             self._spawn(self._accept(peer, self._entrances[peer.key]))
-        return replace(peer, address=Address(*self._entrances[peer.key].getsockname()))
+        return replace(peer, address=TunnelAddress(*self._entrances[peer.key].getsockname()))
 
     async def _accept(self, peer: Member, entrance: socket.socket) -> None:
         entrance.setblocking(False)

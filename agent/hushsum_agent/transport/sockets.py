@@ -18,6 +18,10 @@ LOOPBACK = Address("127.0.0.1", 0)
 _NEXT_ADDRESS_SECONDS = 0.25
 
 
+class TunnelAddress(Address):
+    """This agent's own loopback port for a peer, whose key the relay checks."""
+
+
 class NotConnectedError(ConnectionRefusedError):
     """The relay is there, but the member that was called is not."""
 
