@@ -67,13 +67,20 @@ class Preflight:
             self._check_data(study, party, task, policy)
             self._check_port(study.parties[party], listen)
             routes = Routes(study, identity, study.parties[party])
-            peers = [study.parties[to] for to in study.graph.receivers[party]]
+            dialled = [
+                study.coordinator,
+                *(study.parties[to] for to in study.graph.receivers[party]),
+            ]
             if not await self._check_relay(study, routes):
-                peers = [peer for peer in peers if not relayed(study.parties[party], peer)]
+                dialled = [peer for peer in dialled if not relayed(study.parties[party], peer)]
             async with routes.running(None):
                 await asyncio.gather(
-                    self._check_coordinator(study, identity, study.names[party], routes),
-                    *(self._check_peer(peer, routes) for peer in peers),
+                    *(
+                        self._check_coordinator(study, identity, study.names[party], routes)
+                        if peer is study.coordinator
+                        else self._check_peer(peer, routes)
+                        for peer in dialled
+                    ),
                 )
         if self._problems:
             exit_code = min(problem.exit_code for problem in self._problems)

@@ -1,10 +1,12 @@
 """Plain sockets: listening, resolving names, explaining failures, and the loop to run them on."""
 
 import asyncio
+import contextlib
 import errno
 import os
 import re
 import socket
+import sys
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
@@ -37,6 +39,16 @@ def listen_on(address: Address, flag: str = "--listen") -> socket.socket:
         return socket.create_server(address, family=family, backlog=1024)
     except OSError as error:
         raise cannot_listen(address, error.errno, flag) from None
+
+
+def allow_open_files(wanted: int) -> None:
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < wanted:
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, hard % 2**63), hard))
 
 
 def run_loop(main: Coroutine[Any, Any, T]) -> T:

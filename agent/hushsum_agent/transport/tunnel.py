@@ -103,7 +103,7 @@ class Tunnel:
     def _explain(self, error: Exception) -> str:
         if isinstance(error, InvalidProxyStatus):
             status = error.response.status_code
-            hint = "; it wants a valid user and password in https_proxy" * (status == 407)
+            hint = "; it wants a valid user and password in https_proxy" * (status in (401, 407))
             return f"the proxy answered HTTP {status}{hint}"
         if isinstance(error, ssl.SSLCertVerificationError):
             return (

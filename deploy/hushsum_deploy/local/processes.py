@@ -9,6 +9,7 @@ import threading
 from collections.abc import Sequence
 from typing import IO, Any
 
+from hushsum_agent.transport.sockets import allow_open_files
 from hushsum_core.errors import PartyError
 
 # Elsewhere, forking after the system's libraries are loaded is unsafe or impossible.
@@ -59,7 +60,7 @@ class Processes:
         self._command = [sys.executable, "-P", "-m", "hushsum_deploy.local.forkserver"]
         self._command.append(",".join(modules))
         self._forked = CAN_FORK
-        _allow_open_files(8 * count + 256)
+        allow_open_files(8 * count + 256)
         try:
             if self._forked:
                 self._fork(count)
@@ -122,13 +123,3 @@ class Processes:
             for end in (pipe.incoming, pipe.outgoing):
                 with contextlib.suppress(OSError):
                     end.close()
-
-
-def _allow_open_files(wanted: int) -> None:
-    if sys.platform != "win32":
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        if 0 <= soft < wanted:
-            with contextlib.suppress(ValueError, OSError):
-                resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, hard % 2**63), hard))

@@ -17,6 +17,7 @@ from typing import Any
 from websockets.asyncio.server import ServerConnection, broadcast, serve
 from websockets.exceptions import ConnectionClosed
 
+from hushsum_agent.transport.sockets import allow_open_files
 from hushsum_core.protocol import relay, wire
 from hushsum_core.protocol.control import PROTOCOL_VERSION
 from hushsum_core.study import Study
@@ -46,11 +47,11 @@ class Relay:
         self._calls: dict[bytes, tuple[bytes, asyncio.Future[ServerConnection]]] = {}
         self._strangers: dict[ServerConnection, None] = {}
         # At the start of a run, both ends of every edge dial at once.
-        self._most_strangers = SPARE_CALLERS + 2 * (len(study.graph.edges) + len(self._names))
+        self.most_strangers = SPARE_CALLERS + 2 * (len(study.graph.edges) + len(self._names))
 
     def arrive(self, caller: ServerConnection) -> None:
         """The oldest makes way, so idle strangers can neither use up memory nor lock anyone out."""
-        if len(self._strangers) >= self._most_strangers:
+        if len(self._strangers) >= self.most_strangers:
             del self._strangers[oldest := next(iter(self._strangers))]
             oldest.transport.abort()
         self._strangers[caller] = None
@@ -141,6 +142,7 @@ async def _copy(source: ServerConnection, target: ServerConnection) -> None:
 async def run_relay(study: Study, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
     """Serve until cancelled. It keeps no state, so it may be restarted at any time."""
     hub = Relay(study)
+    allow_open_files(3 * hub.most_strangers)
 
     class Caller(ServerConnection):
         def connection_made(self, transport: asyncio.BaseTransport) -> None:
