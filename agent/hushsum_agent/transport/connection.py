@@ -38,6 +38,7 @@ class Connection:
         self, context: "zmq.Context[Socket]", peer: Member, ticket: bytes, timeouts: Timeouts
     ) -> None:
         self._context, self._peer, self._ticket, self._timeouts = context, peer, ticket, timeouts
+        self._tunnelled = isinstance(peer.address, TunnelAddress)
         self._dials = self._silent_probes = 0
         self._patience = _FIRST_REDIAL
         self.backlog: list[Buffer] = []
@@ -50,7 +51,7 @@ class Connection:
             candidates = resolve(self._peer.address) if self._peer.address else []
             self._address = candidates[self._dials % len(candidates)]
         self._dials += 1
-        self._open(proven=isinstance(self._peer.address, TunnelAddress))
+        self._open(proven=self._tunnelled)
 
     def _open(self, *, proven: bool) -> None:
         self.socket: Socket = self._context.socket(zmq.DEALER)
@@ -58,7 +59,7 @@ class Connection:
         self.socket.sndhwm = 4 * LINK_WINDOW_MESSAGES
         self.socket.maxmsgsize = 1024
         self.proven, self.socket.conflate = proven, not proven
-        self.socket.reconnect_ivl = -1 if proven else 50
+        self.socket.reconnect_ivl = -1 if proven and not self._tunnelled else 50
         # TCP's own retries back off for minutes, which would outlast a short partition.
         self.socket.tcp_maxrt = self.socket.connect_timeout = int(self._timeouts.reconnect * 1000)
         if self._address is not None:
