@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hushsum._api.local import Cluster, fit, local_cluster, solve
     from hushsum._api.party import run_agent
     from hushsum._api.results import FitResult, Result, load_result
+    from hushsum._api.sites import Sites, connect
     from hushsum_agent.data.options import ReadOptions
     from hushsum_agent.owner.policy import Policy
 
@@ -28,6 +29,8 @@ __all__ = [
     "Policy",
     "ReadOptions",
     "Result",
+    "Sites",
+    "connect",
     "fit",
     "load_result",
     "local_cluster",
@@ -39,6 +42,7 @@ _HOMES = {
     "hushsum._api.local": ("Cluster", "fit", "local_cluster", "solve"),
     "hushsum._api.party": ("run_agent",),
     "hushsum._api.results": ("FitResult", "Result", "load_result"),
+    "hushsum._api.sites": ("Sites", "connect"),
     "hushsum_agent.owner.policy": ("Policy",),
     "hushsum_agent.data.options": ("ReadOptions",),
 }

@@ -57,23 +57,29 @@ class Coordinator:
     def refuse(self, party: int | None, why: str) -> None:
         """Count a caller that was turned away. It changes nothing but an absent party's note."""
         self.refused += 1
-        state = None if party is None else self.parties[party]
+        state = self.parties[party] if party is not None and party < len(self.parties) else None
         if state is not None and state.connection is None and state.note != why:
             state.note = why
             _log.warning("Refused %s: %s.", state.name, why)
 
-    def join(self, party: int, connection: Connection, join: control.Join, now: float) -> bool:
-        """Admit an authenticated caller, or tell it why not."""
-        state = self.parties[party]
+    def has_business(self, caller: int, connection: Connection, join: control.Join) -> bool:
+        """False, once it has been answered, for a caller with another study or that only checks."""
         if differences := self.study.differences(join.study):
-            where = printable(", ".join(differences[:8]))
+            name, where = self.study.callers[caller].name, printable(", ".join(differences[:8]))
             why = f"its study file differs from the coordinator's in {where}"
-            reason = f"{state.name} is refused: {why}. Use the same study file everywhere."
+            reason = f"{name} is refused: {why}. Use the same study file everywhere."
             connection.send(control.End(InputError.exit_code, reason))
-            self.refuse(None if join.only_checking else party, why)
+            self.refuse(None if join.only_checking else caller, why)
         elif join.only_checking:
             connection.send(self._membership())
-        elif state.dropped:
+        return not (differences or join.only_checking)
+
+    def join(self, party: int, connection: Connection, join: control.Join, now: float) -> bool:
+        """Admit an authenticated caller, or tell it why not."""
+        if not self.has_business(party, connection, join):
+            return False
+        state = self.parties[party]
+        if state.dropped:
             reason = f"The run went on without {state.name}, which was away for too long."
             connection.send(control.End(PartyError.exit_code, reason))
         elif state.process != join.process and state.heard_within(TAKEOVER_AFTER):

@@ -1,15 +1,19 @@
 """A picture of the run, from what the coordinator already knows."""
 
+from copy import copy
+
 import msgspec
+from msgspec.structs import replace
 
 from hushsum_coordinator.coordinator import Coordinator
+from hushsum_coordinator.requests import Listing, RequestQueue
 from hushsum_core.methods import METHODS
 from hushsum_core.network.graphs import EdgeSet
 from hushsum_core.network.schedule import EXCHANGES, WINDOW_ROUNDS
 from hushsum_core.protocol.timeouts import TAKEOVER_AFTER
 
 METRICS_VERSION = 1
-STATES = ("waiting", "keys", "running", "done", "failed")
+STATES = ("waiting", "keys", "running", "done", "failed", "idle")
 
 
 class PartyMetrics(msgspec.Struct, frozen=True):
@@ -56,6 +60,8 @@ class Metrics(msgspec.Struct, frozen=True):
     refused: int
     parties: tuple[PartyMetrics, ...]
     hold_up: str = ""
+    # A standing study's latest requests, the newest first.
+    requests: tuple[Listing, ...] | None = None
 
     @property
     def ended(self) -> bool:
@@ -80,8 +86,12 @@ class Metrics(msgspec.Struct, frozen=True):
         return [p for p in self.parties if p.name in wanted and p.waiting_for is None]
 
 
-def measure(coordinator: Coordinator, seconds: float, earlier: Metrics | None) -> Metrics:
+def measure(
+    coordinator: Coordinator | RequestQueue, seconds: float, earlier: Metrics | None
+) -> Metrics:
     """The rate is taken since `earlier`."""
+    if isinstance(coordinator, RequestQueue):
+        return _measure_standing(coordinator, seconds, earlier)
     study, attempt, state = coordinator.study, coordinator.attempt, _state(coordinator)
     heartbeats = [party.heartbeat for party in coordinator.present]
     slowest, rate = min(heartbeat.rounds for heartbeat in heartbeats), 0.0
@@ -108,6 +118,21 @@ def measure(coordinator: Coordinator, seconds: float, earlier: Metrics | None) -
         parties=tuple(_parties(coordinator)),
         hold_up=coordinator.hold_up,
     )
+
+
+def _measure_standing(queue: RequestQueue, seconds: float, earlier: Metrics | None) -> Metrics:
+    """Between runs it is `idle`, or `waiting` while a site is not up."""
+    if queue.run is not None and queue.run.ending is None:
+        metrics = measure(queue.run, seconds, earlier)
+    else:
+        metrics = measure(queue.roster, seconds, None)
+        parties = tuple(
+            replace(party, state="up" if place in queue.sites else "missing")
+            for place, party in enumerate(metrics.parties)
+        )
+        state = "idle" if len(queue.sites) == len(parties) else "waiting"
+        metrics = replace(metrics, state=state, parties=parties)
+    return replace(metrics, refused=queue.roster.refused, requests=tuple(map(copy, queue.listings)))
 
 
 def _resumed_since(earlier: Metrics, coordinator: Coordinator) -> bool:

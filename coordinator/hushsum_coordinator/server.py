@@ -13,9 +13,10 @@ from collections.abc import Callable
 
 from hushsum_coordinator.coordinator import Coordinator, Planner
 from hushsum_coordinator.metrics import Metrics, measure
+from hushsum_coordinator.requests import RequestQueue
 from hushsum_core.errors import InputError, error_for
 from hushsum_core.limits import MAX_CONTROL_BYTES
-from hushsum_core.protocol import control
+from hushsum_core.protocol import control, standing
 from hushsum_core.protocol.wire import MalformedError
 from hushsum_core.study import Study
 from hushsum_keydist.channel import GREETING, Channel, answer
@@ -33,7 +34,7 @@ class _Connection:
     def __init__(self, writer: asyncio.StreamWriter, channel: Channel) -> None:
         self._writer, self._channel = writer, channel
 
-    def send(self, message: control.ToAgent) -> None:
+    def send(self, message: control.Message) -> None:
         if self._writer.transport.get_write_buffer_size() > 4 * MAX_CONTROL_BYTES:
             self.close()
         elif not self._writer.is_closing():
@@ -44,7 +45,7 @@ class _Connection:
 
 
 class _Server:
-    def __init__(self, coordinator: Coordinator, identity: Identity) -> None:
+    def __init__(self, coordinator: Coordinator | RequestQueue, identity: Identity) -> None:
         self._coordinator, self._identity = coordinator, identity
         self.over = asyncio.Event()
         self.callers: dict[asyncio.StreamWriter, asyncio.Task[None]] = {}
@@ -52,7 +53,7 @@ class _Server:
 
     def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         # The oldest makes way, so idle strangers can neither use up memory nor lock anyone out.
-        if len(self._unauthenticated) >= _SPARE_CALLERS + len(self._coordinator.parties):
+        if len(self._unauthenticated) >= _SPARE_CALLERS + len(self._coordinator.study.callers):
             oldest = next(iter(self._unauthenticated))
             del self._unauthenticated[oldest]
             oldest.transport.abort()
@@ -71,13 +72,17 @@ class _Server:
                 if met.channel is None or met.party is None:
                     coordinator.refuse(met.party, met.objection)
                     return
-                join = await _read(reader, met.channel, _MAX_JOIN_BYTES)
+                join = control.read_to_coordinator(
+                    await met.channel.read(reader.readexactly, _MAX_JOIN_BYTES)
+                )
+            if not isinstance(join, control.Join):
+                return
             connection = _Connection(writer, met.channel)
-            if isinstance(join, control.Join) and coordinator.join(
-                met.party, connection, join, time.monotonic()
-            ):
+            if isinstance(coordinator, RequestQueue):
+                coordinator = coordinator.host_of(met.party, join)
+            if coordinator.join(met.party, connection, join, time.monotonic()):
                 self._unauthenticated.pop(writer, None)
-                await self._listen(met.party, connection, reader, met.channel)
+                await self._listen(coordinator, met.party, connection, reader, met.channel)
         except (OSError, EOFError, ForgeryError, MalformedError):
             coordinator.refuse(None, "")
         finally:
@@ -86,28 +91,32 @@ class _Server:
             writer.close()
 
     async def _listen(
-        self, party: int, connection: _Connection, reader: asyncio.StreamReader, channel: Channel
+        self,
+        host: Coordinator | RequestQueue,
+        party: int,
+        connection: _Connection,
+        reader: asyncio.StreamReader,
+        channel: Channel,
     ) -> None:
-        coordinator = self._coordinator
         try:
             while True:
-                message = await _read(reader, channel, MAX_CONTROL_BYTES)
-                coordinator.receive(party, connection, message, time.monotonic())
+                data, now = (
+                    await channel.read(reader.readexactly, MAX_CONTROL_BYTES),
+                    time.monotonic(),
+                )
+                if isinstance(host, RequestQueue):
+                    host.receive(party, connection, standing.read_upward(data), now)
+                else:
+                    host.receive(party, connection, control.read_to_coordinator(data), now)
         except MalformedError:
-            name = coordinator.study.names[party]
-            coordinator.fail(f"{name} sent a control message of the wrong shape.", time.monotonic())
+            name = host.study.callers[party].name
+            host.fail(f"{name} sent a control message of the wrong shape.", time.monotonic())
         except (OSError, EOFError):
             pass
         finally:
-            coordinator.leave(party, connection)
-            if coordinator.over:
+            host.leave(party, connection)
+            if self._coordinator.over:
                 self.over.set()
-
-
-async def _read(
-    reader: asyncio.StreamReader, channel: Channel, limit: int
-) -> control.ToCoordinator:
-    return control.read_to_coordinator(await channel.read(reader.readexactly, limit))
 
 
 def require_coordinator_key(study: Study, identity: Identity) -> None:
@@ -125,10 +134,15 @@ async def run_coordinator(
     on_metrics: Callable[[Metrics], None] = lambda metrics: None,
     planner: Planner | None = None,
 ) -> Metrics:
-    """Coordinate one run to its end. `on_metrics` is called a few times a second, and last."""
+    """Coordinate one run to its end, or a standing study until cancelled.
+
+    `on_metrics` is called a few times a second, and last.
+    """
     require_coordinator_key(study, identity)
     began = time.monotonic()
-    coordinator = Coordinator(study, began, planner)
+    coordinator = (
+        RequestQueue(study, began) if study.standing else Coordinator(study, began, planner)
+    )
     server = _Server(coordinator, identity)
     recent: deque[Metrics] = deque(maxlen=_RATE_TICKS)
     accepting = await asyncio.start_server(server.accept, sock=listener, backlog=1024)
@@ -147,6 +161,7 @@ async def run_coordinator(
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+    assert isinstance(coordinator, Coordinator)
     _raise_failure(coordinator)
     return recent[-1]
 

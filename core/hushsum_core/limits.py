@@ -12,6 +12,9 @@ MAX_MIN_COUNT = 1_000
 MAX_INTERACTION = 8
 MAX_NAME_CHARS = 200
 MAX_FORMULA_CHARS = 50_000
+MAX_REQUEST_BYTES = 2**18
+# Requests that wait for one owner.
+MAX_WAITING = 100
 MAX_STUDY_BYTES = 4 * 2**20
 # A round message of the largest dimension holds y and s; the rest is headroom.
 MAX_MESSAGE_BYTES = 2 * 8 * MAX_DIMENSION + 2**20

@@ -61,6 +61,15 @@ class Placement:
     command: tuple[str, ...]
     env: str | None
     admit: tuple[str, ...]
+    standing: bool = False
+
+    @property
+    def stays_up(self) -> bool:
+        return self.standing or self.role == RELAY
+
+    @property
+    def keeps_files(self) -> bool:
+        return self.role != RELAY
 
     @property
     def host(self) -> str:
@@ -89,15 +98,25 @@ class Placement:
 
     def arguments(self, study: str, out: str | None) -> list[str]:
         """Values are joined to their flags, so that a leading dash is only text."""
-        paths = self.files | {"--data": self.data, "--out": None if self.role == RELAY else out}
+        serves = self.standing and self.role == AGENT
+        folder = {"--state" if serves else "--out": out if self.keeps_files else None}
+        paths = self.files | {"--data": self.data} | folder
         given = [f"{flag}={path}" for flag, path in paths.items() if path is not None]
-        return [self.role, study, *given, *self.flags]
+        return ["serve" if serves else self.role, study, *given, *self.flags]
 
 
 def plan_placements(
-    study: Study, choices: Choices, only: Sequence[str] = (), *, with_relay: bool = True
+    study: Study, choices: Choices, only: Sequence[str] = (), *, services: bool = True
 ) -> list[Placement]:
-    """The coordinator, then the parties in the study's order, then any relay."""
+    """The coordinator, then the parties in the study's order, then any relay.
+
+    `services` says whether the target can keep a process up.
+    """
+    if study.standing and not services:
+        raise InputError(
+            "This target runs a study once, and a standing study stays up. Use `deploy systemd`, "
+            "`compose` or `kubernetes`."
+        )
     roster = _roster(study)
     names = list(roster)
     for name in only:
@@ -110,7 +129,7 @@ def plan_placements(
         for option in (option for option in given if name in given[option]):
             if option in _TAKES_NO.get(role, ()):
                 raise InputError(f"The {role} takes no {option}. Leave that --{option} out.")
-            if role == RELAY and not with_relay:
+            if role == RELAY and not services:
                 raise InputError(
                     f"This target does not start the relay. Leave that --{option} out, and run "
                     "`hushsum relay` on its host."
@@ -140,12 +159,13 @@ def plan_placements(
             command=tuple(split_words("--command", ["", *chosen("command")][-1])),
             env=path("env"),
             admit=tuple(chosen("admit")),
+            standing=study.standing,
         )
 
     return [
         placement(name, label, role, address)
         for name, (label, role, address) in roster.items()
-        if name in (only or names) and (with_relay or role != RELAY)
+        if name in (only or names) and (services or role != RELAY)
     ]
 
 

@@ -39,7 +39,7 @@ class RunOptions(TypedDict, total=False):
     drop_absent: bool
 
 
-class FitOptions(RunOptions, total=False):
+class ModelOptions(TypedDict, total=False):
     target: str | None
     features: Sequence[str] | None
     family: str
@@ -47,6 +47,15 @@ class FitOptions(RunOptions, total=False):
     offset: str | None
     weights: str | None
     levels: Mapping[str, Sequence[Level]]
+
+
+class FitOptions(RunOptions, ModelOptions, total=False):
+    pass
+
+
+class RequestOptions(ModelOptions, total=False):
+    method: str
+    timeout: float
 
 
 def split_options(options: Mapping[str, Any], **model_fields: object) -> tuple[Model, Settings]:

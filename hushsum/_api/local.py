@@ -1,8 +1,10 @@
 """Runs on this machine, with one process for each party."""
 
 import contextlib
+import dataclasses
 import socket
 import tempfile
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -14,6 +16,7 @@ from numpy.typing import ArrayLike
 from hushsum._api.arguments import (
     Data,
     FitOptions,
+    ModelOptions,
     PickledFunction,
     RunOptions,
     name_parties,
@@ -34,7 +37,9 @@ from hushsum_core.models.sensor import draw_sensor, pooled_optimum
 from hushsum_core.study.file import format_study
 from hushsum_core.study.members import Address, Member
 from hushsum_deploy.local.launcher import LocalRun
-from hushsum_deploy.local.roles import AgentRole, Role
+from hushsum_deploy.local.roles import OWN_RUN, AgentRole, Role
+
+_ANALYST = "analyst"
 
 
 def fit(
@@ -70,18 +75,24 @@ class Cluster:
     """The running processes of `local_cluster`.
 
     `pids` has each started party's process id, and `coordinator_pid` the coordinator's. For a
-    party given as None, pass `study` and `keys[name]` to `run_agent` or `hushsum agent`.
+    party given as None, pass `study` and `keys[name]` to `run_agent` or `hushsum agent`. In a
+    standing study, `keys["analyst"]` is for `connect`, and `states` has each site's `--state`.
     """
 
-    def __init__(self, run: LocalRun, study: Path, keys: dict[str, Path]) -> None:
+    def __init__(
+        self, run: LocalRun, study: Path, keys: dict[str, Path], states: dict[str, Path]
+    ) -> None:
         self._run = run
         self.study: Path = study
         self.keys: dict[str, Path] = keys
+        self.states: dict[str, Path] = states
         self.pids: dict[str, int] = run.pids
         self.coordinator_pid: int = run.coordinator_pid
 
     def result(self, timeout: float | None = None) -> Result:
         """Wait for the run. Raises its error, or TimeoutError after `timeout` seconds."""
+        if self._run.study.standing:
+            raise InputError("A standing study has no result of its own. Use `hushsum.connect`.")
         return result_of(await_record(self._run, timeout))
 
 
@@ -92,12 +103,14 @@ def local_cluster(
     *,
     start: ArrayLike | None = None,
     read: ReadOptions | None = None,
+    standing: bool = False,
     **options: Unpack[FitOptions],
 ) -> Iterator[Cluster]:
     """Start a coordinator and agents in the background, for integration tests.
 
     It takes what `fit` takes, or objectives and `start` as `solve` does. A party given as None
-    is left to an agent of your own. No process or file outlives the block.
+    is left to an agent of your own. With `standing`, it takes no model, and serves requests.
+    No process or file outlives the block.
     """
     from hushsum_keydist.identity import Identity
 
@@ -111,10 +124,57 @@ def local_cluster(
                 return Member(name, identity.public, Address(*probe.getsockname()))
 
         point = None if start is None else start_point(start)
-        with local_run(parties, formula, point, read, options, reserve=reserve) as run:
+        states: dict[str, Path] = {}
+        if not standing:
+            run = local_run(parties, formula, point, read, options, reserve=reserve)
+        elif (
+            formula is not None
+            or start is not None
+            or options.keys() & ModelOptions.__annotations__
+        ):
+            raise InputError("A standing study has no model. Give each one to `hushsum.connect`.")
+        else:
+            states = {name: folder / f"state{i}" for i, name in enumerate(name_parties(parties))}
+            run = _standing_run(parties, read, options, states, reserve)
+        with run:
             study = folder / "study.toml"
             study.write_text(format_study(run.study), encoding="utf-8")
-            yield Cluster(run, study, keys)
+            if standing:
+                _await_sites(run, study, keys[_ANALYST])
+            yield Cluster(run, study, keys, states)
+
+
+def _standing_run(
+    parties: Sequence[Any] | Mapping[str, Any],
+    read: ReadOptions | None,
+    options: Mapping[str, Any],
+    states: Mapping[str, Path],
+    reserve: Callable[[str], Member],
+) -> LocalRun:
+    from hushsum._api.serving import SiteRole
+    from hushsum_agent.owner.site_file import load_site
+
+    model, settings = split_options({"method": "sealed", **options}, target="any")
+    owner = load_site(None, read or ReadOptions(), vars(OWN_RUN))
+    sites: dict[str, Role | Member] = {
+        name: reserve(name)
+        if source is None
+        else SiteRole(owner, _table(name, source), states[name])
+        for name, source in name_parties(parties).items()
+    }
+    analyst = dataclasses.replace(reserve(_ANALYST), address=None)
+    modules = ["hushsum._api.serving", *late_imports(model)]
+    return LocalRun(None, settings, sites, modules=modules, analysts=[analyst])
+
+
+def _await_sites(run: LocalRun, study: Path, key: Path) -> None:
+    """Until each site that was started is up, or one has failed."""
+    from hushsum._api.sites import Analyst, run_aside
+
+    analyst = Analyst(study, key)
+    while None in map(run_aside(analyst.look).get, run.pids):
+        run.check()
+        time.sleep(0.02)
 
 
 def await_record(run: LocalRun, timeout: float | None = None) -> Record:
@@ -150,11 +210,19 @@ def local_run(
 def _task(name: str, source: Any, start: Array | None, read: ReadOptions | None) -> Task:
     if start is not None and callable(source):
         return ObjectiveTask(PickledFunction(source, name), start)
-    if start is None and (isinstance(source, str | PathLike) or hasattr(source, "iloc")):
-        table = Path(source) if isinstance(source, str | PathLike) else source
-        return RegressionTask(table, read or ReadOptions(), local=True)
-    wanted = "a path or a pandas data frame" if start is None else "a function"
-    raise InputError(f"{name} is of type {type(source).__name__}. Give {wanted}.")
+    if start is None:
+        return RegressionTask(_table(name, source), read or ReadOptions(), local=True)
+    raise InputError(f"{name} is of type {type(source).__name__}. Give a function.")
+
+
+def _table(name: str, source: Any) -> "Data":
+    if isinstance(source, str | PathLike):
+        return Path(source)
+    if not hasattr(source, "iloc"):
+        kind = type(source).__name__
+        raise InputError(f"{name} is of type {kind}. Give a path or a pandas data frame.")
+    frame: Data = source
+    return frame
 
 
 def run_demo(

@@ -24,6 +24,7 @@ from hushsum_agent.transport.direct import DirectTransport
 from hushsum_agent.transport.sockets import listen_address
 from hushsum_core.errors import ConvergenceError, InputError
 from hushsum_core.methods.objectives import UserFunction
+from hushsum_core.study import Study
 from hushsum_core.study.file import load_study
 from hushsum_keydist.identity import Identity
 
@@ -87,11 +88,29 @@ async def take_part(
     party, policy = find_party(study, identity), policy_in(study, policy)
     checkpoint = None if state is None else Checkpoint(state, study, party)
     ledger = Ledger(state, study, party, policy)
+    return await run_party(
+        study, identity, task, policy, listen, ledger, checkpoint, on_status, show
+    ), checkpoint
+
+
+async def run_party(
+    study: Study,
+    identity: Identity,
+    task: Task,
+    policy: Policy,
+    listen: str | None,
+    ledger: Ledger,
+    checkpoint: Checkpoint | None = None,
+    on_status: Callable[[Status], None] = lambda status: None,
+    show: Callable[[str], None] = _log.info,
+) -> Record:
+    """One run, with its lines in the ledger."""
+    party = find_party(study, identity)
 
     def before_data_moves() -> None:
         lines = describe_run(study, party, policy, task.site)
         show("\n  ".join([f"{study.names[party]} takes part in this run:", *lines]))
-        for caution in cautions(task.site):
+        for caution in () if study.request else cautions(task.site):
             _log.warning("%s", caution)
         ledger.start(task.site)
 
@@ -115,10 +134,12 @@ async def take_part(
     try:
         record = make_record(study, {study.names[party]: await agent.run()})
     except BaseException as error:
+        if study.request:
+            await agent.stopped()
         ledger.end(error)
         # Going on from here would only fail again.
         if checkpoint is not None and isinstance(error, ConvergenceError):
             checkpoint.discard()
         raise
     ledger.end(record.status)
-    return record, checkpoint
+    return record

@@ -1,27 +1,22 @@
-"""Results as Python programs see them, and as the files of `--out` store them."""
+"""Results as Python programs see them."""
 
-import csv
-import io
 import math
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import msgspec
 import numpy as np
 
-from hushsum._results.record import RESULT_VERSION, Record
+from hushsum._api.result_files import read_record, replacing, save_record
+from hushsum._results.record import Record
 from hushsum._results.summary import Coefficient, coefficient_table, summarise
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
-from hushsum_core.files import decode_text, write_atomically
 from hushsum_core.models import FAMILIES
 
 if TYPE_CHECKING:
     import pandas as pd
-
-RESULT_FILE = "result.json"
 
 
 class Result:
@@ -43,7 +38,8 @@ class Result:
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the files of `--out`. `load_result` reads them back."""
-        save_record(self._record, Path(folder))
+        with replacing(Path(folder)):
+            save_record(self._record, Path(folder))
 
     def __repr__(self) -> str:
         return summarise(self._record)
@@ -95,74 +91,3 @@ def result_of(record: Record) -> Result:
 def load_result(path: str | PathLike[str]) -> Result:
     """Open a saved result, from its folder or its result.json. A regression is a `FitResult`."""
     return result_of(read_record(Path(path)))
-
-
-class _Versioned(msgspec.Struct):
-    version: int
-
-
-def save_record(record: Record, folder: Path) -> None:
-    """The result comes first, so that trouble with the other files cannot cost it."""
-    table = folder / "coefficients.csv"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        write_atomically(folder / RESULT_FILE, msgspec.json.format(msgspec.json.encode(record)))
-        if record.coefficients:
-            write_atomically(table, _coefficients_csv(record))
-        else:
-            # An earlier fit's table must not pass for this result's.
-            table.unlink(missing_ok=True)
-        from hushsum._web.report import render_report
-
-        write_atomically(folder / "report.html", render_report(record).encode())
-    except OSError as error:
-        raise InputError(f"Cannot save the result in {folder}: {error.strerror}.") from None
-
-
-def _coefficients_csv(record: Record) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(Coefficient._fields)
-    for term, *numbers in coefficient_table(record):
-        writer.writerow([_as_text(str(term)), *("" if _is_nan(n) else n for n in numbers)])
-    # Without the mark, Excel takes names that are not ASCII for a legacy code page.
-    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
-
-
-def _is_nan(value: object) -> bool:
-    return isinstance(value, float) and math.isnan(value)
-
-
-def _as_text(name: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
-
-
-def read_record(path: Path) -> Record:
-    path = path / RESULT_FILE if path.is_dir() else path
-    try:
-        raw = decode_text(path.read_bytes(), str(path))
-        version = msgspec.json.decode(raw, type=_Versioned).version
-        if version != RESULT_VERSION:
-            raise InputError(f"{path} is a result of format {version}. Upgrade Hushsum to open it.")
-        return _in_model_order(msgspec.json.decode(raw, type=Record))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not a Hushsum result ({error}). Give the {RESULT_FILE} that --out wrote."
-        ) from None
-
-
-def _in_model_order(record: Record) -> Record:
-    """JSON tools may sort the keys, and `x` and `predict` depend on their order."""
-    if record.layout is None:
-        return record
-    names, estimates, errors = record.layout.names, record.coefficients, record.std_errors
-    if not (estimates and errors and set(names) == estimates.keys() == errors.keys()):
-        raise ValueError("its coefficients do not match its columns")
-    return msgspec.structs.replace(
-        record,
-        coefficients={name: estimates[name] for name in names},
-        std_errors={name: errors[name] for name in names},
-    )

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from hushsum import __version__
-from hushsum._cli import deploy, research, runs, set_up
+from hushsum._cli import deploy, owner, research, runs, set_up
 from hushsum._cli.console import command
 
 app = typer.Typer(
@@ -48,7 +48,8 @@ def _register(group: typer.Typer, *functions: Callable[..., None]) -> None:
 
 
 _register(app, runs.demo, runs.fit, set_up.keygen, set_up.init, set_up.check)
-_register(app, runs.coordinator, runs.agent, runs.relay, research.audit, research.reproduce)
+_register(app, runs.coordinator, runs.agent, owner.serve, owner.requests, runs.relay)
+_register(app, research.audit, research.reproduce)
 _deploy = typer.Typer(help=deploy.HELP, no_args_is_help=True, rich_markup_mode=None)
 _register(_deploy, deploy.ssh, deploy.rank, deploy.remote, deploy.slurm)
 _register(_deploy, deploy.compose, deploy.kubernetes, deploy.systemd)

@@ -16,7 +16,7 @@ from typer import BadParameter, Context, Exit, Option
 from hushsum import __version__
 from hushsum._cli import flags
 from hushsum._cli.console import Console, FlagGroup
-from hushsum._cli.showing import deliver, prepare_out
+from hushsum._cli.showing import deliver, saving_in
 from hushsum_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -75,20 +75,20 @@ Members = Annotated["Choices", FlagGroup(_members)]
 
 
 def plan(
-    context: Context, file: Path, choices: "Choices", only: _Each = None, *, with_relay: bool = True
+    context: Context, file: Path, choices: "Choices", only: _Each = None, *, services: bool = True
 ) -> tuple["Study", list["Placement"]]:
     """A misspelt flag is found now, and not on a far host or in a queued job."""
     from hushsum_core.study.file import load_study
     from hushsum_deploy.placement import plan_placements
 
     study = load_study(file)
-    members = plan_placements(study, choices, only or (), with_relay=with_relay)
+    members = plan_placements(study, choices, only or (), services=services)
     # Typer exports no name for the parser's UsageError.
     usage_error: type[Exception] = BadParameter.__mro__[1]
     for member in {(member.role, member.flags): member for member in reversed(members)}.values():
         if taken := [name for name in _OUR_OWN if member.has_flag(f"--{name}")]:
             raise InputError(f"--flags cannot hold --{taken[0]}. Give it to `hushsum deploy`.")
-        role, *words = member.arguments("study.toml", None)
+        role, *words = member.arguments("study.toml", "state" if study.standing else None)
         parser = context.find_root().command.commands[role]  # type: ignore[attr-defined]
         try:
             parser.make_context(role, words, help_option_names=[])
@@ -126,16 +126,16 @@ def ssh(
 
     if sys.platform == "win32":
         raise InputError("`hushsum deploy ssh` does not run on Windows. Run it under WSL.")
-    prepare_out(out)
     choices = replace(
         choices, flags=[*_tone(console), *choices.flags], host=host or (), command=command or ()
     )
-    loaded, members = plan(context, study, choices, with_relay=False)
+    loaded, members = plan(context, study, choices, services=False)
     # The far ends have been told how much to say.
     say = Console(as_json=False, quiet=False).note
     client = split_words("--ssh", ssh) or ["ssh"]
-    results = run_loop(run_over_ssh(loaded, members, client, say))
-    deliver(console, joint_result(results, Record), out)
+    with saving_in(console, out):
+        results = run_loop(run_over_ssh(loaded, members, client, say))
+        deliver(console, joint_result(results, Record), out)
 
 
 def remote(context: Context, console: flags.Text) -> None:
@@ -150,7 +150,7 @@ def remote(context: Context, console: flags.Text) -> None:
     order = accept_order()
     _play(context, order.arguments, prints=False)
     if order.arguments[0] == "agent":
-        from hushsum._api.results import RESULT_FILE
+        from hushsum._api.result_files import RESULT_FILE
 
         send_result(Path(order.folder, RESULT_FILE))
 
@@ -177,7 +177,7 @@ def rank(
     from hushsum_deploy.placement import find_rank
 
     passed_on = [*_tone(console), *["--json"] * json, *choices.flags]
-    loaded, members = plan(context, study, replace(choices, flags=passed_on), with_relay=False)
+    loaded, members = plan(context, study, replace(choices, flags=passed_on), services=False)
     place = find_rank(loaded, os.environ)
     member = members[place].anchored()
     folder = None if out is None else str(out / member.label)
@@ -224,7 +224,7 @@ def slurm(
     from hushsum_deploy.render.slurm import render_slurm
 
     choices = replace(choices, host=host or (), command=[_this_hushsum(), *(command or ())])
-    planned = plan(context, study, choices, with_relay=False)
+    planned = plan(context, study, choices, services=False)
     _write(console, render_slurm(*planned, out.absolute(), choices), out)
 
 

@@ -69,7 +69,12 @@ def _json_tone(
 
 
 def _run(
-    method: Annotated[str, _one_of(METHODS, "Each leaks in its own way.")] = DEFAULT_METHOD,
+    method: Annotated[
+        str | None,
+        _one_of(
+            METHODS, f"Each leaks in its own way.  [default: {DEFAULT_METHOD}, or a study's own]"
+        ),
+    ] = None,
     graph: Annotated[
         str | None,
         Option(
@@ -151,8 +156,27 @@ def _policy(
     return {name: split_names(value) if "allow" in name else value for name, value in given.items()}
 
 
+def _standing_policy(
+    allow_analysts: Annotated[
+        str | None, Option(metavar="A,B,...", help="Refuse the requests of anyone else.")
+    ] = None,
+    require_approval: Annotated[
+        bool, Option("--require-approval", help="Make every model wait for your approval.")
+    ] = False,
+    daily_runs: Annotated[
+        int | None, Option(metavar="N", help="Refuse more runs in 24 hours.  [default: 1000]")
+    ] = None,
+) -> Keywords:
+    given = {
+        "allow_analysts": split_names(allow_analysts),
+        "require_approval": require_approval or None,
+    }
+    return _given(given | {"daily_runs": daily_runs})
+
+
 Text = Annotated[Console, FlagGroup(_tone)]
 TextOrJson = Annotated[Console, FlagGroup(_json_tone)]
 Run = Annotated[Keywords, FlagGroup(_run)]
 Reading = Annotated[ReadOptions, FlagGroup(_reading)]
 PolicyFlags = Annotated[Keywords, FlagGroup(_policy)]
+StandingPolicyFlags = Annotated[Keywords, FlagGroup(_standing_policy)]

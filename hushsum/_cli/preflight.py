@@ -5,8 +5,12 @@ import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from hushsum._api.party import table_task
+from hushsum._api.serving import check_site
+from hushsum._api.sites import Analyst
 from hushsum_agent.owner.consent import cautions, describe_run
-from hushsum_agent.owner.policy import Policy
+from hushsum_agent.owner.offer import offered_columns
+from hushsum_agent.owner.site_file import Site
 from hushsum_agent.run.agent import find_party, load_task
 from hushsum_agent.run.tasks import RegressionTask
 from hushsum_agent.transport.client import CONNECTION_TROUBLE, call_coordinator
@@ -20,7 +24,7 @@ from hushsum_agent.transport.sockets import (
 from hushsum_core.errors import HushsumError, InputError, PartyError, error_for, printable
 from hushsum_core.models.formula import model_formula
 from hushsum_core.protocol import control
-from hushsum_core.study import Study, relayed
+from hushsum_core.study import Study
 from hushsum_core.study.file import load_study
 from hushsum_core.study.members import Member
 from hushsum_keydist.identity import Identity
@@ -39,12 +43,12 @@ class Preflight:
         self,
         study_file: Path,
         key_file: Path | None,
-        task: RegressionTask | None,
-        policy: Policy,
+        owner: Site,
+        data: Path | None,
         listen: str | None,
     ) -> None:
-        study = load_study(study_file)
-        if study.model.dimension is None:
+        study, task = load_study(study_file), table_task(owner, data)
+        if not study.standing and study.model.dimension is None:
             model_formula(study.model)
         self._note(
             "ok",
@@ -61,10 +65,12 @@ class Preflight:
             self._note("ok", "key: the coordinator's")
             self._check_port(study.coordinator, listen)
             await self._check_relay(study, Routes(study, identity, study.coordinator))
+        elif identity.public in (analyst.key for analyst in study.analysts):
+            await self._check_sites(Analyst(study_file, key_file))
         else:
             party = find_party(study, identity)
             self._note("ok", f"key: that of {study.names[party]}")
-            self._check_data(study, party, task, policy)
+            self._check_data(study, party, task, owner)
             self._check_port(study.parties[party], listen)
             routes = Routes(study, identity, study.parties[party])
             dialled = [
@@ -72,7 +78,9 @@ class Preflight:
                 *(study.parties[to] for to in study.graph.receivers[party]),
             ]
             if not await self._check_relay(study, routes):
-                dialled = [peer for peer in dialled if not relayed(study.parties[party], peer)]
+                dialled = [
+                    peer for peer in dialled if not study.relayed(study.parties[party], peer)
+                ]
             async with routes.running(None):
                 await asyncio.gather(
                     *(
@@ -94,21 +102,37 @@ class Preflight:
         self._note("PROBLEM", f"{subject}: {error}")
 
     def _check_data(
-        self, study: Study, party: int, task: RegressionTask | None, policy: Policy
+        self, study: Study, party: int, task: RegressionTask | None, owner: Site
     ) -> None:
         if task is None:
             self._note("skipped", "data and policy: give --data or --site to check them")
             return
         try:
-            load_task(study, party, task, policy)
+            if study.standing:
+                check_site(study, owner)
+                columns = ", ".join(offered_columns(task.source, owner))
+                self._note("ok", f"data and policy: you offer {columns or 'no column'}")
+                return
+            load_task(study, party, task, owner.policy)
         except InputError as error:
             self._problem("data and policy", error)
             return
         self._note("ok", "data and policy: by taking part you agree to this run")
-        for line in describe_run(study, party, policy, task.site):
+        for line in describe_run(study, party, owner.policy, task.site):
             self._say(f"{'':10} {line}")
         for caution in cautions(task.site):
             self._note("caution", caution)
+
+    async def _check_sites(self, analyst: Analyst) -> None:
+        self._note("ok", f"key: that of the analyst {analyst.member.name}")
+        try:
+            for name, columns in (await analyst.look()).items():
+                if columns is None:
+                    self._note("waiting", f"{name}: not up")
+                else:
+                    self._note("ok", f"{name}: up, and offers {', '.join(columns) or 'no column'}")
+        except HushsumError as error:
+            self._problem("the coordinator", error)
 
     def _check_port(self, member: Member, listen: str | None) -> None:
         if member.address is None and listen is None:
@@ -136,7 +160,7 @@ class Preflight:
         with self._reaching("the coordinator", where := routes.where(study.coordinator)):
             async with call_coordinator(study, identity, name, routes, _PATIENCE) as client:
                 client.send(control.Join(b"", study.field_digests, only_checking=True))
-                answer = await client.receive(_PATIENCE)
+                answer = await client.receive(_PATIENCE, control.read_to_agent)
             if isinstance(answer, control.End):
                 raise error_for(answer.exit_code, answer.reason)
             self._note("ok", f"the coordinator: reached {where}, with the same study")

@@ -7,7 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from hushsum._cli import flags
-from hushsum._cli.showing import deliver, prepare_out, show_status, watching
+from hushsum._cli.showing import deliver, saving_in, show_status, watching
+from hushsum_agent.data.options import ReadOptions
 from hushsum_core.errors import InputError
 from hushsum_core.models import DEFAULT_FAMILY
 
@@ -29,17 +30,25 @@ def demo(
     """
     from hushsum._api.local import run_demo
 
-    prepare_out(out)
-    with watching(console, local=True, http=http) as on_metrics:
-        record = run_demo(agents, rows, dim, {"graph": "chords"} | options, on_metrics)
-    deliver(console, record, out)
+    with saving_in(console, out):
+        with watching(console, local=True, http=http) as on_metrics:
+            record = run_demo(agents, rows, dim, {"graph": "chords"} | options, on_metrics)
+        deliver(console, record, out)
 
 
 def fit(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="One table for each party.")],
     read: flags.Reading,
     options: flags.Run,
     console: flags.TextOrJson,
+    files: Annotated[
+        list[Path] | None, Argument(metavar="FILE...", help="One table for each party.")
+    ] = None,
+    study: Annotated[
+        Path | None, Option(metavar="FILE", help="Ask this standing study's sites instead.")
+    ] = None,
+    key: Annotated[
+        Path | None, Option(metavar="FILE", help="Your private key, for --study.")
+    ] = None,
     target: Annotated[str | None, Option(metavar="COL", help="The outcome column.")] = None,
     features: Annotated[
         str | None, Option(metavar="A,B,...", help="The predictors.  [default: all other columns]")
@@ -57,25 +66,36 @@ def fit(
     weights: Annotated[str | None, Option(metavar="COL", help="A column of row weights.")] = None,
     out: flags.Out = None,
 ) -> None:
-    """Fit a regression with one local process for each file.
+    """Fit a regression to local files, one process each, or at the sites of a standing study.
 
     The answer is the one that pooling the rows would give. Give --target or --formula.
 
     \b
     Example:
       hushsum fit north.csv south.csv east.csv --formula "y ~ age + C(group)" --family binomial
+      hushsum fit --study study.toml --key ana.key --formula "y ~ age + dose"
     """
-    from hushsum._api.local import await_record, local_run
-
-    prepare_out(out)
     options |= {"target": target, "features": flags.split_names(features), "family": family}
     options |= {"l2": l2, "offset": offset, "weights": weights}
-    with (
-        watching(console, local=True) as on_metrics,
-        local_run(files, formula, None, read, options, on_metrics=on_metrics) as run,
-    ):
-        record = await_record(run)
-    deliver(console, record, out)
+    if bool(files) == (study is not None) or (study is None) != (key is None):
+        raise InputError("Give a file for each party, or else both --study and --key.")
+    if study is not None and read != ReadOptions():
+        raise InputError("Each site decides how its own data is read. Leave the reading flags out.")
+    with saving_in(console, out):
+        if study is not None and key is not None:
+            from hushsum._api.sites import Analyst
+            from hushsum_agent.transport.sockets import run_loop
+
+            record = run_loop(Analyst(study, key).ask(formula, options, console.progress))
+        else:
+            from hushsum._api.local import await_record, local_run
+
+            with (
+                watching(console, local=True) as on_metrics,
+                local_run(files or [], formula, None, read, options, on_metrics=on_metrics) as run,
+            ):
+                record = await_record(run)
+        deliver(console, record, out)
 
 
 def coordinator(
@@ -91,7 +111,7 @@ def coordinator(
     """Schedule a study's edges and collect its metrics.
 
     The coordinator never sees data, updates or the result. It may start before or after the
-    agents.
+    agents. For a standing study it stays up until it is stopped.
 
     \b
     Example:
@@ -139,15 +159,15 @@ def agent(
     from hushsum_agent.owner.site_file import load_site
     from hushsum_agent.transport.sockets import run_loop
 
-    prepare_out(out)
     owner, folder = load_site(site, read, policy), state or out or Path()
     if (task := table_task(owner, data)) is None:
         raise InputError("Give your table with --data, or as `path` under [data] in a --site file.")
     on_status = partial(show_status, console)
-    record, checkpoint = run_loop(
-        take_part(study, key, task, owner.policy, listen, folder, on_status, console.note)
-    )
-    deliver(console, record, out)
+    with saving_in(console, out):
+        record, checkpoint = run_loop(
+            take_part(study, key, task, owner.policy, listen, folder, on_status, console.note)
+        )
+        deliver(console, record, out)
     if checkpoint is not None:
         checkpoint.discard()
 
@@ -186,5 +206,5 @@ def relay(
     address = listen_address(parse_relay(loaded.relay), listen)
     with listen_on(address) as listener:
         bound = Address(address.host or "*", listener.getsockname()[1])
-        console.note(f"Relaying for {len(loaded.members)} members on {bound}")
+        console.note(f"Relaying for {len(loaded.callers) + 1} members on {bound}")
         run_loop(run_relay(loaded, listener, tls))

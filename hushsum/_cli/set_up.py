@@ -40,7 +40,9 @@ def keygen(
 def init(
     console: flags.Text,
     file: Annotated[Path, Argument(metavar="FILE", help="Where to write it.")] = Path("study.toml"),
-    formula: Annotated[str | None, Option(metavar="F", help="The model.")] = None,
+    formula: Annotated[
+        str | None, Option(metavar="F", help="The model. Leave it out for a standing study.")
+    ] = None,
     family: flags.Family = DEFAULT_FAMILY,
     party: Annotated[
         list[str] | None,
@@ -48,6 +50,9 @@ def init(
     ] = None,
     coordinator: Annotated[
         str | None, Option(metavar="KEY[@ADDRESS]", help="The coordinator's public key.")
+    ] = None,
+    analyst: Annotated[
+        list[str] | None, Option(metavar="NAME=KEY", help="One who may ask for models. Repeatable.")
     ] = None,
     relay: Annotated[
         str | None, Option(metavar="URL", help="The relay, for members with no address.")
@@ -63,13 +68,13 @@ def init(
 
     \b
     Example:
-      hushsum init study.toml --formula "y ~ age + dose" --relay wss://hub.example.org \\
+      hushsum init study.toml --relay wss://hub.example.org --analyst ana=KEY \\
           --coordinator KEY --party north=KEY --party south=KEY --party east=KEY
     """
     from hushsum_core.models.model import Model
     from hushsum_core.study.template import write_study, write_template
 
-    if not party and coordinator is None and relay is None:
+    if not (party or analyst) and coordinator is None and relay is None:
         names = flags.split_names("north,south,east" if parties is None else parties)
         write_template(
             file,
@@ -79,17 +84,17 @@ def init(
             names or (),
         )
         console.note(f"Wrote {file}. Fill in each address and key, then run `hushsum check`.")
-    elif party and coordinator is not None and formula is not None and parties is None:
-        study = write_study(
-            file, Model(formula=formula, family=family), method, party, coordinator, relay
-        )
+    elif formula is None and family != DEFAULT_FAMILY:
+        raise InputError("--family goes with --formula. In a standing study, each request has one.")
+    elif party and coordinator is not None and parties is None:
+        model = None if formula is None else Model(formula=formula, family=family)
+        study = write_study(file, model, method, party, coordinator, relay, analyst or ())
         console.note(
             f"Wrote {file}, with the fingerprint {study.fingerprint}. Send it to everyone."
         )
     else:
         raise InputError(
-            "A complete study needs --formula, --coordinator and a --party for each party, and "
-            "no --parties."
+            "A complete study needs --coordinator and a --party for each party, and no --parties."
         )
 
 
@@ -106,17 +111,15 @@ def check(
     """Check a study, key, data and network before a run.
 
     It dials the coordinator and the parties that yours sends to. No data leaves this machine.
+    With an analyst's key, it shows which sites are up and which columns they offer.
 
     \b
     Example:
       hushsum check study.toml --key north.key --data north.csv
     """
-    from hushsum._api.party import table_task
     from hushsum._cli.preflight import Preflight
     from hushsum_agent.owner.site_file import load_site
     from hushsum_agent.transport.sockets import run_loop
 
     owner = load_site(site, read, policy)
-    run_loop(
-        Preflight(console.result).run(study, key, table_task(owner, data), owner.policy, listen)
-    )
+    run_loop(Preflight(console.result).run(study, key, owner, data, listen))

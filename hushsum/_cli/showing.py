@@ -77,12 +77,16 @@ def _await_viewer(console: Console, page: "LivePage") -> None:
 
 def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
     """Local parties all start at once, so naming the late ones would only be noise."""
+    from hushsum_core.protocol.control import how_far
+
     if not local and (metrics.hold_up or metrics.state in ("running", "done")):
         console.hold_up(metrics.hold_up)
     if metrics.hold_up:
         console.progress("Held up", metrics.hold_up if local else "")
     elif metrics.state == "running":
-        console.progress("Running", _how_far(metrics.round, metrics.relative_error))
+        console.progress("Running", how_far(metrics.round, metrics.relative_error))
+    elif metrics.state == "idle":
+        console.progress("Ready for requests")
     elif metrics.state == "keys":
         console.progress("Starting" if local else "Exchanging keys")
     elif metrics.state == "waiting" and local:
@@ -93,6 +97,8 @@ def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
 
 
 def show_status(console: Console, status: "Status") -> None:
+    from hushsum_core.protocol.control import how_far
+
     phase = status.heartbeat.phase
     if not status.missing:
         console.hold_up(status.hold_up)
@@ -101,7 +107,7 @@ def show_status(console: Console, status: "Status") -> None:
     elif phase in ("loading", "joining"):
         console.progress("Reading the data" if phase == "loading" else "Joining")
     else:
-        console.progress("Running", _how_far(status.heartbeat.rounds, status.relative_error))
+        console.progress("Running", how_far(status.heartbeat.rounds, status.relative_error))
 
 
 def _waiting(names: list[str]) -> str:
@@ -109,13 +115,16 @@ def _waiting(names: list[str]) -> str:
     return f"Waiting for {', '.join(names[:10])}{more}"
 
 
-def _how_far(rounds: int, error: float | None) -> str:
-    return f"round {rounds:,}" + ("" if error is None else f", distance about {error:.0e}")
+@contextlib.contextmanager
+def saving_in(console: Console, out: Path | None) -> Iterator[None]:
+    """Around a run and its `deliver`. A folder that cannot be used is an error on entry."""
+    with contextlib.ExitStack() as stack:
+        if out is not None:
+            from hushsum._api.result_files import replacing
 
-
-def prepare_out(out: Path | None) -> None:
-    if out is not None:
-        prepare_folder(out, "the result", "--out")
+            prepare_folder(out, "the result", "--out")
+            stack.enter_context(replacing(out, console.tell))
+        yield
 
 
 def deliver(console: Console, record: "Record", out: Path | None) -> None:
@@ -137,7 +146,7 @@ def deliver(console: Console, record: "Record", out: Path | None) -> None:
 
 
 def _save(record: "Record", out: Path) -> None:
-    from hushsum._api.results import save_record
+    from hushsum._api.result_files import save_record
 
     try:
         save_record(record, out)

@@ -86,7 +86,10 @@ class Caller:
 
 @dataclass(frozen=True)
 class Answer:
-    """A reply to a greeting. Without a `channel`, `party` is only who the caller claimed to be."""
+    """A reply to a greeting. `party` is a place in the study's `callers`.
+
+    Without a `channel`, it is only who the caller claimed to be.
+    """
 
     reply: bytes
     party: int | None
@@ -100,7 +103,7 @@ def answer(study: Study, identity: Identity, greeting: bytes) -> Answer:
     if magic != _MAGIC:
         raise ForgeryError
     verify(key, signature, "greeting", their_ephemeral_key)
-    party, objection = study.place_of(key), ""
+    party, objection = study.caller_with(key), ""
     if party is None:
         hashes = [digest("name", name) for name in study.names]
         party = hashes.index(name_hash) if name_hash in hashes else None

@@ -33,7 +33,7 @@ def test_init_writes_a_complete_study(tmp_path):
         ([*COMPLETE, "--relay=wss://me:secret@hub.example.org"], "wss://"),
         ([*COMPLETE, RELAY, f"--party=d={A}"], "same key"),
         ([*COMPLETE, RELAY, f"--party={A}"], "NAME=KEY"),
-        ([*PARTIES, RELAY], "needs --formula"),
+        ([*PARTIES, RELAY], "needs --coordinator"),
     ],
 )
 def test_init_writes_nothing_when_it_refuses(tmp_path, flags, words):

@@ -13,9 +13,10 @@ from hushsum_agent.run import checkpoint
 from hushsum_core.errors import InputError, PartyError
 from hushsum_core.files import decode_text
 from hushsum_core.methods.party import Snapshot, Solution
+from hushsum_core.models.model import Model
 from hushsum_core.models.results import Fit, PartyResult, Usage
 from hushsum_core.network.graphs import parse_edge_list
-from hushsum_core.protocol import control, envelope, relay, wire
+from hushsum_core.protocol import control, envelope, relay, standing, wire
 from hushsum_core.protocol.delivery import (
     ACK_LAYOUT,
     PROBE_LAYOUT,
@@ -23,9 +24,12 @@ from hushsum_core.protocol.delivery import (
     ReliableSender,
 )
 from hushsum_core.study.file import format_study, parse_study
+from hushsum_core.study.request import read_request
 from hushsum_keydist import channel, records
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.handshake import issue_ticket, ticket_is_valid
+from hushsum_keydist.identity import Identity
+from hushsum_keydist.requests import Asker
 
 NOWHERE = Path(__file__).parent / "no such folder"
 MODEL = """[model]
@@ -110,10 +114,20 @@ def _control_parsers(study):
         control.Renew(),
         control.End(4, "why"),
     ]
+    ask = Asker(
+        study, Identity(), Model(formula="y ~ a", levels={"a": (1, "x")}), "tracking", 1
+    ).ask
+    upward = [ask, standing.Ping(("id",)), standing.Columns(("a",)), standing.Verdict(b"", "ready")]
+    downward = [standing.Progress(b"", "missing", ("a",)), standing.Overview((None, ("a",)))]
     errors = (wire.MalformedError,)
     return {
         "to coordinator": Parser(control.read_to_coordinator, errors, list(map(wire.pack, up))),
         "to agent": Parser(control.read_to_agent, errors, list(map(wire.pack, down))),
+        "standing, up": Parser(standing.read_upward, errors, list(map(wire.pack, upward))),
+        "standing, down": Parser(standing.read_downward, errors, list(map(wire.pack, downward))),
+        "request": Parser(
+            lambda data: read_request(data).study_in(study), (InputError,), [ask.body]
+        ),
         "to relay": Parser(
             lambda data: wire.unpack(data, relay.Request),
             errors,

@@ -8,6 +8,7 @@ import pytest
 
 from faults import sim_schedules
 from faults.sim_problems import STUDIES, make_problem
+from faults.sim_requests import FAULTS, run_requests
 from faults.sim_schedules import Trial, run_schedule, undisturbed
 from faults.sim_world import World
 from hushsum_agent.run.session import Session
@@ -125,3 +126,8 @@ def test_a_party_that_is_restarted_for_ever_and_gets_nowhere_ends_the_run():
     world.triggers["data", 3].append(crash)
     for ending in trial.run().endings.values():
         assert f"party1 has started {MAX_IDLE_STARTS} times" in str(ending)
+
+
+def test_requests_get_their_answers_through_every_kind_of_fault():
+    seen = sum(map(run_requests, range(40)), Counter())
+    assert all(seen[what] for what in (*FAULTS, "answers", "refusals"))

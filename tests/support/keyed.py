@@ -1,5 +1,7 @@
 """Real handshakes among parties in one process."""
 
+import dataclasses
+
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.model import Model
 from hushsum_core.network.graphs import named_graph
@@ -20,6 +22,19 @@ def roster(size=3, **run):
     graph = named_graph(settings.graph, size)
     study = Study(Model(dimension=2), settings, coordinator, tuple(parties), graph)
     return study, identities[:-1], identities[-1]
+
+
+def standing_roster(size=3, **run):
+    """A standing study, its parties' identities, the coordinator's and the analyst's."""
+    study, identities, hub = roster(size, method="sealed", **run)
+    ana = Identity()
+    analysts = (Member("ana", ana.public, None),)
+    return (
+        dataclasses.replace(study, fixed_model=None, version=2, analysts=analysts),
+        identities,
+        hub,
+        ana,
+    )
 
 
 def greet(study, identities):

@@ -7,7 +7,7 @@ import re
 import typer
 
 import hushsum
-from hushsum._api.arguments import FitOptions, RunOptions
+from hushsum._api.arguments import FitOptions, RequestOptions, RunOptions
 from hushsum._cli.app import app
 from hushsum._results.record import Record
 from hushsum_core.methods.settings import Settings
@@ -32,7 +32,9 @@ def _parameters(name, function):
     """A positional parameter keeps its place, and an optional one stays optional."""
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         if parameter.kind is parameter.VAR_KEYWORD:
-            options = RunOptions if function is hushsum.solve else FitOptions
+            options = {hushsum.solve: RunOptions, hushsum.Sites.fit: RequestOptions}.get(
+                function, FitOptions
+            )
             yield from (f"{name}({key}=)" for key in options.__annotations__)
         elif parameter.name != "self":
             optional = "=" * (parameter.default is not parameter.empty)

@@ -5,27 +5,30 @@ from hushsum_agent.owner.policy import MIN_COUNT, Policy, policy_in, risky_setti
 from hushsum_agent.owner.terms import all_terms
 from hushsum_core.errors import printable
 from hushsum_core.methods import METHODS
-from hushsum_core.study import Study, changed_fields
+from hushsum_core.study import Study
+from hushsum_core.study.request import describe_model
 
 _FEW_ROWS_PER_COLUMN = 10
 
 
 def describe_run(study: Study, party: int, policy: Policy, site: SiteData | None) -> list[str]:
-    """One line for each subject. `site` is None for an objective of the owner's own."""
+    """One line for each subject. `site` is None if there are no rows to speak of."""
     method, count = METHODS[study.run.method], policy_in(study, policy).min_count
-    leaks = (site is None and method.leaks_of_own_objective) or method.leaks
+    own_objective = study.model.dimension is not None
+    leaks = (own_objective and method.leaks_of_own_objective) or method.leaks
     risks = [f"`{name}` {risk}" for name, risk in risky_settings(study.run).items()]
-    model = (f"{key} = {value}" for key, value in changed_fields(study.model).items())
     lines = [
-        f"fingerprint: {study.fingerprint} (the same at every party; in full {study.digest.hex()})",
-        f"model: {'; '.join(model)}",
+        f"fingerprint: {study.fingerprint} (the same at every party; in full "
+        f"{study.full_fingerprint})",
+        f"model: {describe_model(study.model)}",
         f"other parties: {', '.join(name for name in study.names if name != study.names[party])}",
         f"method: {study.run.method}. {leaks}",
         f"risky settings: {'; '.join(risks) or 'none'}",
     ]
-    lines += (
-        ["guards: none can see inside your own objective"] if site is None else _data(site, count)
-    )
+    if own_objective:
+        lines.append("guards: none can see inside your own objective")
+    else:
+        lines += ["rows: your data cannot run this model"] if site is None else _data(site, count)
     # A line break in the study's text must not pass for a line of this list.
     return [printable(line, len(line)) for line in lines]
 

@@ -5,7 +5,7 @@ import logging
 import secrets
 import zlib
 from codecs import BOM_UTF8
-from collections.abc import Iterator
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ class Entry(msgspec.Struct, kw_only=True):
     """One run, as far as it has come. It holds no value from the data.
 
     `row_mask` is a bit for each row of the table, set if the run used it, compressed with zlib.
+    In a standing study, `run` is the request's id and `table` a hash of the whole data file.
     """
 
     version: int = LEDGER_VERSION
@@ -39,11 +40,13 @@ class Entry(msgspec.Struct, kw_only=True):
     fingerprint: str
     party: str
     asked_by: str = "the study file"
+    approval: str | None = None
     parties: tuple[str, ...]
     method: str
     model: dict[str, Any]
     min_count: int | None
     data: str | None = None
+    table: str | None = None
     columns: tuple[str, ...] = ()
     rows_used: int = 0
     rows_left_out: int = 0
@@ -56,8 +59,8 @@ class Ledger:
 
     def __init__(self, folder: Path | None, study: Study, party: int, policy: Policy) -> None:
         self.path = None if folder is None else folder / LEDGER_FILE
-        self._entry = Entry(
-            run=secrets.token_hex(8),
+        self.entry = Entry(
+            run=study.request.hex() or secrets.token_hex(8),
             fingerprint=study.fingerprint,
             party=study.names[party],
             parties=study.names,
@@ -66,82 +69,99 @@ class Ledger:
             min_count=policy.min_count,
         )
 
+    def note_rows(self, site: SiteData) -> None:
+        entry, used = self.entry, np.zeros(site.rows_used + site.rows_left_out, dtype=bool)
+        used[site.data.rows] = True
+        entry.data, entry.columns = site.label, site.columns_used
+        entry.rows_used, entry.rows_left_out = site.rows_used, site.rows_left_out
+        entry.row_mask = zlib.compress(np.packbits(used).tobytes())
+
     def start(self, site: SiteData | None) -> None:
         """Call before any data moves. Where the guards refuse, nothing runs unrecorded."""
-        entry = self._entry
-        if site is not None:
-            used = np.zeros(site.rows_used + site.rows_left_out, dtype=bool)
-            used[site.data.rows] = True
-            entry.data, entry.columns = site.label, site.columns_used
-            entry.rows_used, entry.rows_left_out = site.rows_used, site.rows_left_out
-            entry.row_mask = zlib.compress(np.packbits(used).tobytes())
-            self._warn_of_differencing()
-        if (problem := self._append()) and entry.min_count is not None:
-            raise InputError(f"{problem} Mend that, or give another folder to --state.")
+        # A standing site has its rows already, and has had any near miss approved.
+        if site is not None and not self.entry.row_mask:
+            self.note_rows(site)
+            with contextlib.suppress(InputError):
+                if self.path and (risk := differencing(self.entry, read_ledger(self.path))):
+                    _log.warning("%s", risk)
+        if (problem := self._append()) and self.entry.min_count is not None:
+            advice = "Mend that, or give another folder to --state."
+            raise InputError(f"{problem} {advice}", public="it cannot write its ledger")
         if problem:
             _log.warning("%s The run goes on unrecorded.", problem)
 
     def note_total(self, names: tuple[str, ...]) -> None:
-        self._entry.totals += [name for name in names if name not in self._entry.totals]
+        self.entry.totals += [name for name in names if name not in self.entry.totals]
 
     def end(self, ending: str | BaseException) -> None:
         """Of all errors only a refusal's reason is kept, since any other may quote the data."""
         if isinstance(ending, Refusal):
-            self._entry.status, self._entry.refusal = "refused", ending.public
+            self.entry.status, self.entry.refusal = "refused", ending.public
         elif isinstance(ending, Exception):
-            self._entry.status = getattr(ending, "status", HushsumError.status)
+            self.entry.status = getattr(ending, "status", HushsumError.status)
         else:
-            self._entry.status = ending if isinstance(ending, str) else "interrupted"
+            self.entry.status = ending if isinstance(ending, str) else "interrupted"
         if problem := self._append():
             _log.warning("%s It does not say how this run ended.", problem)
 
     def _append(self) -> str | None:
-        self._entry.time = datetime.now(UTC).isoformat(timespec="seconds")
+        self.entry.time = datetime.now(UTC).isoformat(timespec="seconds")
         try:
             if self.path is not None:
-                append_line(self.path, msgspec.json.encode(self._entry), private=True)
+                append_line(self.path, msgspec.json.encode(self.entry), private=True)
         except OSError as error:
             return f"Cannot write to the ledger {self.path}: {error.strerror}."
         return None
 
-    def _warn_of_differencing(self) -> None:
-        ours = self._entry
-        for run in {entry.run: entry for entry in self._earlier()}.values():
-            opened = run.row_mask and (run.status == "started" or "gram" in run.totals)
-            if (
-                opened
-                and run.party == ours.party
-                and 0 < _apart(run, ours) < (ours.min_count or MIN_COUNT)
-            ):
-                _log.warning(
-                    "The rows of this run differ by only %d from those of the run of %s (study "
-                    "%s). Together, the two results can reveal those rows.",
-                    _apart(run, ours),
-                    run.time,
-                    run.fingerprint,
-                )
-                return
 
-    def _earlier(self) -> Iterator[Entry]:
-        if self.path is None:
-            return
-        with contextlib.suppress(OSError), self.path.open("rb") as lines:
+def read_ledger(path: Path) -> list[Entry]:
+    """Each run's last line, the oldest run first."""
+    runs = {}
+    try:
+        with contextlib.suppress(FileNotFoundError), path.open("rb") as lines:
             for number, line in enumerate(lines, 1):
                 try:
                     if line.strip():
                         entry = msgspec.json.decode(line.removeprefix(BOM_UTF8), type=Entry)
-                        _bits(entry)
-                        yield entry
+                        zlib.decompress(entry.row_mask or zlib.compress(b""))
+                        runs[entry.run] = entry
                 except (msgspec.MsgspecError, zlib.error, ValueError):
-                    _log.warning("Line %d of %s is damaged, and is passed over.", number, self.path)
+                    _log.warning("Line %d of %s is damaged, and is passed over.", number, path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the ledger {path}: {error.strerror}. Mend that first.",
+            public="it cannot read its ledger",
+        ) from None
+    return list(runs.values())
+
+
+def differencing(ours: Entry, earlier: Iterable[Entry]) -> str | None:
+    """Why this run and an earlier one could together reveal a few rows, if they could."""
+    risk, least = None, ours.min_count or MIN_COUNT
+    for run in earlier:
+        opened = run.status == "started" or {"gram", "moments"} & set(run.totals)
+        if not (run.row_mask and opened and run.party == ours.party):
+            continue
+        changed = None not in (run.table, ours.table) and run.table != ours.table
+        if changed or run.rows_used + run.rows_left_out != ours.rows_used + ours.rows_left_out:
+            apart = abs(run.rows_used - ours.rows_used)
+        else:
+            apart = (_bits(run) ^ _bits(ours)).bit_count()
+        then = f"the run of {run.time} (study {run.fingerprint})"
+        if 0 < apart < least:
+            risk = risk or f"The rows of this run differ by only {apart} from those of {then}."
+        elif changed and not apart and least > 1:
+            risk = risk or f"The data file has changed since {then}, which used as many rows."
+        elif ours.table and run.table and not apart and _repeats(run, ours):
+            return None
+    return risk and f"{risk} Together, the two results can reveal the rows that differ."
+
+
+def _repeats(run: Entry, ours: Entry) -> bool:
+    """A result that has been given before reveals nothing new."""
+    same_model = msgspec.json.encode(run.model) == msgspec.json.encode(ours.model)
+    return same_model and run.table == ours.table and run.status == "converged"
 
 
 def _bits(entry: Entry) -> int:
     return int.from_bytes(zlib.decompress(entry.row_mask)) if entry.row_mask else 0
-
-
-def _apart(a: Entry, b: Entry) -> int:
-    """How many rows one run used and the other did not. If the table's length changed, a guess."""
-    if a.rows_used + a.rows_left_out == b.rows_used + b.rows_left_out:
-        return (_bits(a) ^ _bits(b)).bit_count()
-    return abs(a.rows_used - b.rows_used)

@@ -34,6 +34,7 @@ class Policy:
 
     `allow_columns=None` permits every column. A risky method or setting must be listed. With a
     `min_count` the guards refuse; without one they refuse in a study of version 2, and else warn.
+    The last three fields apply to a standing study, where `allow_analysts=None` serves everyone.
     """
 
     min_parties: int = 3
@@ -45,11 +46,19 @@ class Policy:
     )
     allow_settings: Collection[str] = ()
     fingerprint: str | None = None
+    allow_analysts: Collection[str] | None = None
+    require_approval: bool = False
+    daily_runs: int = 1000
 
     def __post_init__(self) -> None:
         if any(
             isinstance(x, str)
-            for x in (self.allow_columns, self.allow_methods, self.allow_settings)
+            for x in (
+                self.allow_columns,
+                self.allow_methods,
+                self.allow_settings,
+                self.allow_analysts,
+            )
         ):
             raise InputError("Give what a policy allows as lists, not as one string.")
         for what, names, known in (
@@ -62,6 +71,8 @@ class Policy:
                 )
         if self.min_count is not None and not 1 <= self.min_count <= MAX_MIN_COUNT:
             raise InputError(f"--min-count is {self.min_count}. Give 1 to {MAX_MIN_COUNT:,}.")
+        if self.daily_runs < 0:
+            raise InputError(f"--daily-runs is {self.daily_runs}. Give 0 or more.")
         digits = f"[0-9a-fA-F]{{{FINGERPRINT_DIGITS},64}}"
         if self.fingerprint is not None and not re.fullmatch(digits, self.fingerprint):
             raise InputError(
@@ -85,29 +96,29 @@ def risky_settings(run: Settings) -> dict[str, str]:
 
 def check_study(policy: Policy, study: Study) -> None:
     """All that can be judged before the data is opened, but for its columns."""
-    if not study.digest.hex().startswith((policy.fingerprint or "").lower()):
-        _refuse(
+    if not study.full_fingerprint.startswith((policy.fingerprint or "").lower()):
+        refuse(
             "any study but the one that it has pinned",
             f"This one's fingerprint is {study.fingerprint}, not {policy.fingerprint}. Find out "
             "what was changed, and pin the new one if you agree.",
         )
     if (method := study.run.method) not in policy.allow_methods:
         advice = f"{METHODS[method].leaks} To consent, give --allow-methods {method}."
-        _refuse(f"the {method} method", advice)
+        refuse(f"the {method} method", advice)
     check_parties(policy, len(study.parties))
     risks = risky_settings(study.run)
     if unasked := [name for name in risks if name not in policy.allow_settings]:
         explained = "; ".join(f"`{name}` {risks[name]}" for name in unasked)
         advice = f"In this study, {explained}. To consent, give --allow-settings {','.join(risks)}."
         if policy.min_count is not None:
-            _refuse(f"the study's {' and '.join(unasked)}", advice)
+            refuse(f"the study's {' and '.join(unasked)}", advice)
         _log.warning("%s %s", advice, HOW_TO_ENFORCE)
 
 
 def check_parties(policy: Policy, count: int) -> None:
     if count < policy.min_parties:
         risk = " With two, each can work out the other's share of every total." * (count == 2)
-        _refuse(
+        refuse(
             f"a run of only {count} parties",
             f"It asks for {policy.min_parties}.{risk} To consent, give --min-parties {count}.",
         )
@@ -117,7 +128,7 @@ def check_columns(policy: Policy, columns: Collection[str]) -> None:
     if policy.allow_columns is not None:
         allowed = {name_key(name) for name in policy.allow_columns}
         if others := [name for name in columns if name_key(name) not in allowed]:
-            _refuse(
+            refuse(
                 "a column that the model uses",
                 f"To permit {', '.join(map(repr, others))}, add it to --allow-columns.",
             )
@@ -125,11 +136,11 @@ def check_columns(policy: Policy, columns: Collection[str]) -> None:
 
 def check_rows(policy: Policy, rows: int) -> None:
     if rows < policy.min_rows:
-        _refuse(
+        refuse(
             "a run on so few of its rows",
             f"The model leaves {rows:,} complete rows, and --min-rows is {policy.min_rows:,}.",
         )
 
 
-def _refuse(what: str, advice: str) -> NoReturn:
+def refuse(what: str, advice: str) -> NoReturn:
     raise Refusal(f"Your policy refuses {what}. {advice}", public=f"its policy refuses {what}")

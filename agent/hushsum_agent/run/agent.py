@@ -137,6 +137,10 @@ class Agent:
         self._transport.stop_accepting()
         await asyncio.to_thread(self._worker.thread.join, _WORKER_END_SECONDS)
 
+    async def stopped(self) -> None:
+        """After `run`: until even a slow gradient has ended, and the port is free."""
+        await asyncio.to_thread(self._worker.thread.join)
+
     async def _call(self) -> None:
         """Stay connected to the coordinator until the run has ended."""
         while not self._session.ended:
@@ -165,7 +169,7 @@ class Agent:
         if self._failure.done():
             self._report_failure()
         while not session.ended:
-            message = await client.receive(self._timeouts.reconnect)
+            message = await client.receive(self._timeouts.reconnect, control.read_to_agent)
             self._silence.reset(time.monotonic())
             if isinstance(message, control.AlreadyConnected):
                 self._note_duplicate()

@@ -108,11 +108,15 @@ class RegressionTask(Task):
     options: ReadOptions = field(default_factory=ReadOptions)
     edits: Mapping[str, ColumnEdit] = field(default_factory=dict)
     local: bool = False
+    _loaded_for: Model | None = None
 
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
         from hushsum_agent.data.design.site import SiteData
         from hushsum_agent.run.regression import Regression
 
+        # The run must use the very rows that were reviewed.
+        if self.site is not None and model == self._loaded_for:
+            return self.site.fingerprint
         if model.dimension is not None:
             raise InputError(
                 "The study describes a custom objective, which needs `hushsum.run_agent` in "
@@ -125,6 +129,7 @@ class RegressionTask(Task):
                 _log.warning("%s", note)
             check_rows(policy, site.rows_used)
             self._regression = Regression(site, model, policy, name, quiet=self.local)
+        self._loaded_for = model
         return site.fingerprint
 
     def run(self, party: Party) -> Steps[Fit]:

@@ -2,17 +2,20 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
+from typing import TypeVar
 
 from hushsum_agent.transport.routes import Routes
 from hushsum_core.errors import peer_fault
 from hushsum_core.limits import MAX_CONTROL_BYTES
-from hushsum_core.protocol import control
+from hushsum_core.protocol import Buffer, control
 from hushsum_core.protocol.wire import MalformedError
 from hushsum_core.study import Study
 from hushsum_keydist.channel import REPLY, Caller, Channel
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.identity import Identity
+
+T = TypeVar("T")
 
 # What ends one connection without ending the run.
 CONNECTION_TROUBLE = (OSError, EOFError, ForgeryError)
@@ -24,15 +27,15 @@ class CoordinatorClient:
     ) -> None:
         self._reader, self._writer, self._channel = reader, writer, channel
 
-    def send(self, message: control.ToCoordinator) -> None:
+    def send(self, message: control.Message) -> None:
         if not self._writer.is_closing():
             self._writer.write(self._channel.frame(message))
 
-    async def receive(self, patience: float) -> control.ToAgent:
+    async def receive(self, patience: float, read: Callable[[Buffer], T]) -> T:
         async with asyncio.timeout(patience):
             plaintext = await self._channel.read(self._reader.readexactly, MAX_CONTROL_BYTES)
         try:
-            return control.read_to_agent(plaintext)
+            return read(plaintext)
         except MalformedError:
             raise peer_fault("The coordinator", "sent a message of the wrong shape") from None
 

@@ -17,7 +17,7 @@ from hushsum_agent.transport.sockets import (
     listen_on,
 )
 from hushsum_core.errors import HushsumError
-from hushsum_core.study import Study, relayed
+from hushsum_core.study import Study
 from hushsum_core.study.members import Address, Member
 from hushsum_keydist.identity import Identity
 
@@ -37,7 +37,8 @@ class Routes:
         self._study, self._me, self.trouble = study, me, ""
         self._tasks: set[asyncio.Task[None]] = set()
         self._entrances: dict[bytes, socket.socket] = {}
-        self.relayed = any(relayed(me, other) for other in study.members)
+        others = study.callers if me == study.coordinator else study.members
+        self.relayed = any(study.relayed(me, other) for other in others)
         if self.relayed:
             from hushsum_agent.transport import tunnel
 
@@ -65,7 +66,7 @@ class Routes:
 
     async def open(self, peer: Member, seconds: float) -> Stream:
         """A stream to the peer's port, or OSError. The relay has its own limit on time."""
-        if peer.address is not None and not relayed(self._me, peer):
+        if peer.address is not None and not self._study.relayed(self._me, peer):
             return await dial(peer.address, seconds)
         async with contextlib.AsyncExitStack() as stack:
             opened = await stack.enter_async_context(self._tunnel.open(peer.key))
@@ -90,7 +91,7 @@ class Routes:
 
     def for_zeromq(self, peer: Member) -> Member:
         """The peer with an address that ZeroMQ can dial: its own, or a tunnel's."""
-        if not relayed(self._me, peer):
+        if not self._study.relayed(self._me, peer):
             return peer
         if peer.key not in self._entrances:
             self._entrances[peer.key] = listen_on(LOOPBACK)

@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
+import os
 import ssl
 import urllib.request
 from collections.abc import AsyncIterator
@@ -50,7 +52,7 @@ class Tunnel:
 
     def __init__(self, url: str, identity: Identity) -> None:
         self._url, self._identity, self._proxy = url, identity, _proxy_for(url)
-        self._tls = ssl.create_default_context() if url.startswith("wss") else None
+        self._tls = _trusting(os.environ.get("SSL_CERT_FILE")) if url.startswith("wss") else None
 
     @contextlib.asynccontextmanager
     async def open(self, to: bytes = b"", call: bytes = b"") -> AsyncIterator[ClientConnection]:
@@ -139,6 +141,12 @@ class Tunnel:
             )
         if not reply.connected:
             raise NotConnectedError(None, "it is not connected to the relay")
+
+
+@functools.lru_cache(1)
+def _trusting(authorities: str | None) -> ssl.SSLContext:
+    """Loading the certificates takes longer than a small fit, so a site does it once."""
+    return ssl.create_default_context()
 
 
 def _proxy_for(url: str) -> str | None:

@@ -30,41 +30,45 @@ class Hello(msgspec.Struct, frozen=True):
     signature: Token
 
 
-class _Message(msgspec.Struct, frozen=True, tag=True):
-    pass
+class Message(msgspec.Struct, frozen=True, tag=True):
+    """Its class's name travels with it."""
 
 
-class Join(_Message, frozen=True):
-    """A party's first message. `process` tells a reconnection from a second process."""
+class Join(Message, frozen=True):
+    """A party's first message. `process` tells a reconnection from a second process.
+
+    In a standing study, a `role` opens the talk of `protocol.standing` instead of a run's.
+    """
 
     process: bytes
     study: dict[str, bytes]
     only_checking: bool = False
+    role: Literal["site", "analyst"] | None = None
 
 
-class Offer(_Message, frozen=True):
+class Offer(Message, frozen=True):
     """A party's hello. `used` is set on a reconnection if an attempt has already begun with it."""
 
     hello: Hello
     used: bool
 
 
-class Grants(_Message, frozen=True):
+class Grants(Message, frozen=True):
     """An ML-KEM ciphertext and a record for each later member. The leader's hold the shared key."""
 
     sealed: tuple[Annotated[bytes, msgspec.Meta(max_length=1200)], ...]
 
 
-class Confirm(_Message, frozen=True):
+class Confirm(Message, frozen=True):
     proof: Token
 
 
-class WantWindow(_Message, frozen=True):
+class WantWindow(Message, frozen=True):
     traffic: TrafficClass
     index: Count
 
 
-class Heartbeat(_Message, frozen=True):
+class Heartbeat(Message, frozen=True):
     """A sign of life with the party's metrics. `steps` grows whenever it gets anywhere.
 
     `unanswered` lists the receivers that its probes miss, and `causes` why, as far as it knows.
@@ -85,20 +89,20 @@ class Heartbeat(_Message, frozen=True):
     relative_error: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
 
 
-class Done(_Message, frozen=True):
+class Done(Message, frozen=True):
     """The news that a party has its result, or the leader's decision that there is none."""
 
     exit_code: Count
 
 
-class Failed(_Message, frozen=True):
+class Failed(Message, frozen=True):
     """A party's failure. `recoverable` marks bad input, to be mended while others wait."""
 
     reason: str
     recoverable: bool = True
 
 
-class Membership(_Message, frozen=True):
+class Membership(Message, frozen=True):
     """The answer to a Join and to each Heartbeat: who is not there, and why if that is known."""
 
     missing: tuple[str, ...]
@@ -107,35 +111,35 @@ class Membership(_Message, frozen=True):
     diagnose: tuple[Count, ...] = ()
 
 
-class AlreadyConnected(_Message, frozen=True):
+class AlreadyConnected(Message, frozen=True):
     pass
 
 
-class Begin(_Message, frozen=True):
+class Begin(Message, frozen=True):
     hellos: tuple[Hello, ...]
 
 
-class Granted(_Message, frozen=True):
+class Granted(Message, frozen=True):
     """The grant of each earlier member."""
 
     sealed: tuple[bytes, ...]
 
 
-class Confirmed(_Message, frozen=True):
+class Confirmed(Message, frozen=True):
     proofs: tuple[bytes, ...]
 
 
-class Window(_Message, frozen=True):
+class Window(Message, frozen=True):
     traffic: TrafficClass
     index: Count
     bits: bytes
 
 
-class Renew(_Message, frozen=True):
+class Renew(Message, frozen=True):
     """The call for a new hello, since the attempt is void."""
 
 
-class End(_Message, frozen=True):
+class End(Message, frozen=True):
     """The end of the run. Exit code 0 means that every member is done."""
 
     exit_code: Count
@@ -144,6 +148,11 @@ class End(_Message, frozen=True):
 
 ToCoordinator = Join | Offer | Grants | Confirm | WantWindow | Heartbeat | Done | Failed
 ToAgent = Membership | AlreadyConnected | Begin | Granted | Confirmed | Window | Renew | End
+
+
+def how_far(rounds: int, error: float | None) -> str:
+    """A heartbeat's progress in words."""
+    return f"round {rounds:,}" + ("" if error is None else f", distance about {error:.0e}")
 
 
 def read_to_coordinator(data: Buffer) -> ToCoordinator:

@@ -22,9 +22,13 @@ FINGERPRINT_DIGITS = 12
 
 @dataclass(frozen=True)
 class Study:
-    """A study, which the first party leads. `graph_file` is the edge list of `run.graph`."""
+    """A study, which the first party leads. `graph_file` is the edge list of `run.graph`.
 
-    model: Model
+    A standing study has no `fixed_model`. Each request makes an ordinary study of it, which has
+    that `request`'s id and keeps the standing one as its `parent`.
+    """
+
+    fixed_model: Model | None
     run: Settings
     coordinator: Member
     parties: tuple[Member, ...]
@@ -32,6 +36,22 @@ class Study:
     graph_file: Path | None = None
     version: int = 1
     relay: str | None = None
+    analysts: tuple[Member, ...] = ()
+    parent: "Study | None" = None
+    request: bytes = b""
+
+    @property
+    def standing(self) -> bool:
+        return self.fixed_model is None
+
+    @property
+    def model(self) -> Model:
+        if self.fixed_model is None:
+            raise InputError(
+                "This is a standing study, which has no [model]. A site takes part with `hushsum "
+                "serve`, and an analyst asks with `hushsum fit --study`."
+            )
+        return self.fixed_model
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -41,10 +61,21 @@ class Study:
     def members(self) -> tuple[Member, ...]:
         return (self.coordinator, *self.parties)
 
+    @property
+    def callers(self) -> tuple[Member, ...]:
+        """Everyone who dials the coordinator."""
+        return (*self.parties, *self.analysts)
+
+    def relayed(self, a: Member, b: Member) -> bool:
+        """A member with no address may reach nothing but the relay, in either direction."""
+        return self.relay is not None and (a.address is None or b.address is None)
+
     def route(self, caller: Member, called: Member) -> str:
         """Where one member looks for another, for messages."""
         return (
-            f"through the relay {self.relay}" if relayed(caller, called) else f"at {called.address}"
+            f"through the relay {self.relay}"
+            if self.relayed(caller, called)
+            else f"at {called.address}"
         )
 
     @cached_property
@@ -56,7 +87,8 @@ class Study:
         """
         fields = {
             f"{table}.{name}": value
-            for table, struct in (("model", self.model), ("run", self.run))
+            for table, struct in (("model", self.fixed_model), ("run", self.run))
+            if struct is not None
             for name, value in changed_fields(struct).items()
         }
         fields["run.graph"] = self.graph.edge_sets if self.graph_file else self.run.graph
@@ -64,6 +96,9 @@ class Study:
             fields["version"] = self.version
         if self.relay is not None:
             fields["relay.address"] = self.relay
+        if self.request:
+            fields["the request"] = self.request
+        fields |= {f"analysts.{analyst.name}.key": analyst.key for analyst in self.analysts}
         fields["the list or order of parties"] = self.names
         tables = ["coordinator", *(f"parties.{name}" for name in self.names)]
         for table, member in zip(tables, self.members, strict=True):
@@ -76,9 +111,14 @@ class Study:
         return _digest(self.field_digests)
 
     @property
+    def full_fingerprint(self) -> str:
+        """That of the file which the members hold, whatever the request."""
+        return (self.parent or self).digest.hex()
+
+    @property
     def fingerprint(self) -> str:
-        """The start of the digest, short enough to compare by phone."""
-        return self.digest.hex()[:FINGERPRINT_DIGITS]
+        """Short enough to compare by phone."""
+        return self.full_fingerprint[:FINGERPRINT_DIGITS]
 
     @property
     def timeouts(self) -> Timeouts:
@@ -91,6 +131,9 @@ class Study:
     def place_of(self, key: bytes) -> int | None:
         return next((i for i, party in enumerate(self.parties) if party.key == key), None)
 
+    def caller_with(self, key: bytes) -> int | None:
+        return next((i for i, caller in enumerate(self.callers) if caller.key == key), None)
+
     def graph_among(self, members: Sequence[int]) -> Graph:
         """The graph when only `members` take part. A named one is laid anew over them."""
         if len(members) == len(self.parties):
@@ -100,11 +143,6 @@ class Study:
         graph = self.graph.among(members)
         graph.require_strongly_connected([self.names[member] for member in members])
         return graph
-
-
-def relayed(a: Member, b: Member) -> bool:
-    """A member with no address may be able to reach nothing but the relay, in either direction."""
-    return a.address is None or b.address is None
 
 
 def changed_fields(struct: msgspec.Struct) -> dict[str, object]:
@@ -117,11 +155,14 @@ def _digest(value: object) -> bytes:
     return hashlib.sha256(msgspec.json.encode(value, order="sorted")).digest()
 
 
-def check_names(names: Sequence[str]) -> None:
+def check_names(names: Sequence[str], analysts: Sequence[str] = ()) -> None:
     if len(names) < 2:
         raise InputError(f"A joint fit needs two parties or more, not {len(names)}. Add some.")
     limits.require_within(len(names), limits.MAX_PARTIES, "parties", "Merge some of them.")
-    for name in names:
+    limits.require_within(len(analysts), limits.MAX_PARTIES, "analysts", "Remove some of them.")
+    if len(set(everyone := [*names, *analysts])) < len(everyone):
+        raise InputError("Two members have the same name. Give each its own.")
+    for name in everyone:
         if not (name.strip() and name.isprintable() and len(name) <= limits.MAX_NAME_CHARS):
             raise InputError(
                 f"The party name {name[:80]!r} cannot be used. Give 1 to "

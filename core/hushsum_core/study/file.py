@@ -33,17 +33,22 @@ class _Entry(msgspec.Struct):
     address: str | None = None
 
 
+class _Analyst(msgspec.Struct):
+    key: str
+
+
 class _Relay(msgspec.Struct):
     address: str
 
 
 class _StudyFile(msgspec.Struct, kw_only=True):
     version: int
-    model: Model
+    model: Model | None = None
     run: Settings = Settings()
     relay: _Relay | None = None
     coordinator: _Entry
     parties: dict[str, _Entry]
+    analysts: dict[str, _Analyst] = {}
 
 
 def load_study(path: str | Path) -> Study:
@@ -58,22 +63,47 @@ def load_study(path: str | Path) -> Study:
 def parse_study(text: str, folder: Path) -> Study:
     """`folder` is where a relative edge-list path starts."""
     tables = parse_tables(text, STUDY_VERSIONS)
-    model, run = tables.get("model"), tables.setdefault("run", {})
+    model, run = tables.get("model", {}), tables.setdefault("run", {})
     if isinstance(model, dict) and isinstance(run, dict):
         run.setdefault("method", _default_method(tables["version"], "dimension" in model))
     file = convert(tables, _StudyFile, "`hushsum init` writes a study to compare with.")
-    if file.model.formula is not None:
-        parse_formula(file.model.formula)
+    _check_model(file)
     names = list(file.parties)
-    check_names(names)
+    check_names(names, list(file.analysts))
     coordinator = _member("the coordinator", "coordinator", file.coordinator)
     parties = tuple(_member(name, f"parties.{name}", file.parties[name]) for name in names)
-    _check_distinct([coordinator, *parties])
+    analysts = tuple(
+        _member(name, f"analysts.{name}", _Entry(entry.key))
+        for name, entry in file.analysts.items()
+    )
+    _check_distinct([coordinator, *parties, *analysts])
     relay = _checked_relay(file, [coordinator, *parties])
     graph = load_graph(file.run.graph, names, folder)
     return Study(
-        file.model, file.run, coordinator, parties, *graph, version=file.version, relay=relay
+        file.model,
+        file.run,
+        coordinator,
+        parties,
+        *graph,
+        version=file.version,
+        relay=relay,
+        analysts=analysts,
     )
+
+
+def _check_model(file: _StudyFile) -> None:
+    if file.model is not None:
+        if file.analysts:
+            raise InputError("Analysts choose the models of a standing study. Leave [model] out.")
+        if file.model.formula is not None:
+            parse_formula(file.model.formula)
+    elif file.version == 1:
+        raise InputError("There is no [model]. Add one, or `version = 2` for a standing study.")
+    elif file.run.drop_absent:
+        raise InputError(
+            "In a standing study, the same model with and without a party would reveal that "
+            "party's totals. Leave `drop_absent` out."
+        )
 
 
 def _checked_relay(file: _StudyFile, members: list[Member]) -> str | None:
@@ -101,17 +131,19 @@ def format_study(study: Study) -> str:
         address = {} if member.address is None else {"address": str(member.address)}
         return address | {"key": format_public_key(member.key)}
 
+    analysts = {analyst.name: entry(analyst) for analyst in study.analysts}
     run = changed_fields(study.run) | {"method": study.run.method}
     if study.graph_file is not None:
         run["graph"] = str(study.graph_file.resolve())
     return tomli_w.dumps(
         {
             "version": study.version,
-            "model": changed_fields(study.model),
+            **({} if study.standing else {"model": changed_fields(study.model)}),
             "run": run,
             **({} if study.relay is None else {"relay": {"address": study.relay}}),
             "coordinator": entry(study.coordinator),
             "parties": {party.name: entry(party) for party in study.parties},
+            **({"analysts": analysts} if analysts else {}),
         }
     )
 

@@ -51,7 +51,7 @@ def write_template(
 ) -> None:
     model_formula(Model(formula=formula, family=family))
     Settings(method=method)
-    _check_names(parties)
+    check_names(parties)
     text = _FIRST_LINE + _HEAD.format(
         timeout=_TIMEOUT,
         families=", ".join(FAMILIES),
@@ -68,41 +68,44 @@ def write_template(
 
 def write_study(
     path: Path,
-    model: Model,
+    model: Model | None,
     method: str | None,
     parties: Sequence[str],
     coordinator: str,
     relay: str | None,
+    analysts: Sequence[str] = (),
 ) -> Study:
-    """A study of version 2, from each party's NAME=KEY[@ADDRESS] and the coordinator's KEY."""
-    named = [party.rpartition("=") for party in parties]
-    if not all(name for name, _, _ in named):
-        raise InputError("Give each --party as NAME=KEY, or as NAME=KEY@HOST:PORT.")
-    _check_names([name for name, _, _ in named])
-    model_formula(model)
+    """A study of version 2, from each member's NAME=KEY[@ADDRESS] and the coordinator's KEY."""
+    sites, askers = _named("--party", parties), _named("--analyst", analysts)
+    check_names([name for name, _ in sites], [name for name, _ in askers])
+    if model is not None:
+        model_formula(model)
     tables = {
         "version": 2,
-        "model": changed_fields(model),
+        "model": model and changed_fields(model),
         "run": ({} if method is None else {"method": method}) | {"timeout": _TIMEOUT},
-        **({} if relay is None else {"relay": {"address": relay}}),
+        "relay": None if relay is None else {"address": relay},
         "coordinator": _entry(coordinator),
-        "parties": {name: _entry(entry) for name, _, entry in named},
+        "parties": dict(sites),
+        "analysts": dict(askers),
     }
-    text = unicodedata.normalize("NFC", _FIRST_LINE + tomli_w.dumps(tables))
+    toml = tomli_w.dumps({name: table for name, table in tables.items() if table})
+    text = unicodedata.normalize("NFC", _FIRST_LINE + toml)
     study = parse_study(text, path.parent)
     _write_new(path, text)
     return study
 
 
+def _named(flag: str, entries: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
+    named = [entry.rpartition("=") for entry in entries]
+    if not all(name for name, _, _ in named):
+        raise InputError(f"Give each {flag} as NAME=KEY. A party's may end in @HOST:PORT.")
+    return [(name, _entry(entry)) for name, _, entry in named]
+
+
 def _entry(text: str) -> dict[str, str]:
     key, at, address = text.partition("@")
     return {"address": address, "key": key} if at else {"key": key}
-
-
-def _check_names(parties: Sequence[str]) -> None:
-    check_names(parties)
-    if len(set(parties)) < len(parties):
-        raise InputError("Two parties have the same name. Give each its own.")
 
 
 def _write_new(path: Path, text: str) -> None:

@@ -31,22 +31,24 @@ class LocalRun:
     They use throwaway identities, and the same handshake and links as across machines.
     A party given as a `Member` is not started: the caller runs that agent itself.
     `modules` are imported once for all agents. `on_metrics` is called from within `wait`.
+    With no `model` it is a standing study, which runs until the exit.
     """
 
     def __init__(
         self,
-        model: Model,
+        model: Model | None,
         settings: Settings,
         agents: Mapping[str, Role | Member],
         *,
         modules: Sequence[str] = (),
         coordinator: Role | None = None,
+        analysts: Sequence[Member] = (),
         on_metrics: Callable[[Any], None] = lambda metrics: None,
     ) -> None:
-        check_names(list(agents))
+        check_names(list(agents), [analyst.name for analyst in analysts])
         self._model, self._settings, self._on_metrics = model, settings, on_metrics
         self._graph = load_graph(settings.graph, list(agents), Path())
-        self._agents = agents
+        self._agents, self._analysts = agents, tuple(analysts)
         roles = {name: role for name, role in agents.items() if isinstance(role, Role)}
         self._names = [*roles, "the coordinator"]
         self._roles = [*roles.values(), coordinator or CoordinatorRole()]
@@ -78,7 +80,7 @@ class LocalRun:
         for index, role in enumerate(self._roles):
             self._readers.append(threading.Thread(target=self._read, args=(index,), daemon=True))
             self._readers[-1].start()
-            self._send(index, (sys.path, self._model.dimension))
+            self._send(index, (sys.path, self._model and self._model.dimension))
             self._send(index, role)
         ready = self._collect("ready", None)
         *pids, self.coordinator_pid = (pid for pid, _, _ in ready)
@@ -91,7 +93,15 @@ class LocalRun:
         parties = tuple(
             a if isinstance(a, Member) else next(members) for a in self._agents.values()
         )
-        self.study = Study(self._model, self._settings, coordinator, parties, *self._graph)
+        self.study = Study(
+            self._model,
+            self._settings,
+            coordinator,
+            parties,
+            *self._graph,
+            version=1 if self._model else 2,
+            analysts=self._analysts,
+        )
         for index in range(len(self._roles)):
             self._send(index, self.study)
 
@@ -113,13 +123,23 @@ class LocalRun:
         try:
             while True:
                 kind, content = self._processes.pipes[index].receive()
-                self._events.put((index, kind, content))
+                if self._model is not None or kind not in ("log", "metrics"):
+                    self._events.put((index, kind, content))
+                elif kind == "log":
+                    # Nobody waits on a standing study, so a queue would only grow.
+                    _log.log(content[0], "%s", content[1])
         except Exception:
             self._events.put((index, "gone", None))
 
     def wait(self, timeout: float | None = None) -> list[Any]:
         """Each started agent's result, in order. Raises the run's error, or TimeoutError."""
         return self._collect("done", timeout)[:-1]
+
+    def check(self) -> None:
+        """Raise the error of a process that has failed by now, if any."""
+        with contextlib.suppress(TimeoutError):
+            while not self._events.empty():
+                self._collect("done", 0)
 
     def _collect(self, kind: str, timeout: float | None) -> list[Any]:
         deadline = None if timeout is None else time.monotonic() + timeout

@@ -18,6 +18,7 @@ from websockets.asyncio.server import ServerConnection, broadcast, serve
 from websockets.exceptions import ConnectionClosed
 
 from hushsum_agent.transport.sockets import allow_open_files
+from hushsum_coordinator.requests import MOST_CONNECTIONS_OF_AN_ANALYST
 from hushsum_core.protocol import relay, wire
 from hushsum_core.protocol.control import PROTOCOL_VERSION
 from hushsum_core.study import Study
@@ -42,7 +43,10 @@ class Relay:
     """The members' connections, by who dialled and for whom, and the calls not yet answered."""
 
     def __init__(self, study: Study) -> None:
-        self._url, self._names = study.relay or "", {m.key: m.name for m in study.members}
+        self._url = study.relay or ""
+        self._names = {each.key: each.name for each in (study.coordinator, *study.callers)}
+        # In a standing study, one key may have a site, its run and several analyses at once.
+        self._most_streams = MAX_STREAMS + MOST_CONNECTIONS_OF_AN_ANALYST * study.standing
         self._streams: dict[tuple[bytes, bytes], list[ServerConnection]] = defaultdict(list)
         self._calls: dict[bytes, tuple[bytes, asyncio.Future[ServerConnection]]] = {}
         self._strangers: dict[ServerConnection, None] = {}
@@ -86,7 +90,7 @@ class Relay:
     def _counted(self, caller: ServerConnection, request: relay.Request) -> Iterator[None]:
         """The oldest stream makes way, which bounds what one member can cost."""
         streams = self._streams[request.key, request.to]
-        if len(streams) >= MAX_STREAMS:
+        if len(streams) >= self._most_streams:
             streams.pop(0).transport.abort()
         streams.append(caller)
         try:

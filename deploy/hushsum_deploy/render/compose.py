@@ -51,7 +51,7 @@ def render_compose(
     return Rendering(
         {"compose.yaml": project, "run.sh": _script(study, planned), **files},
         f"sh {shlex.quote(str(folder.absolute() / 'run.sh'))}",
-        tuple(f"results/{each.member.label}" for each in planned if not each.stays_up),
+        tuple(f"results/{each.member.label}" for each in planned if each.member.keeps_files),
     )
 
 
@@ -67,6 +67,8 @@ def _check_ports(planned: Sequence[Container]) -> None:
 
 def _script(study: Study, planned: Sequence[Container]) -> str:
     script = _START
+    if study.standing:
+        return script + "compose up --detach\n"
     for relay in (each for each in planned if each.stays_up):
         # A relay that is not published serves this run alone.
         if relay.published is None:
@@ -89,6 +91,7 @@ def _service(container: Container, image: str, study_files: list[str]) -> dict[s
     life: dict[str, object] = {"entrypoint": ["hushsum"], "restart": "always"}
     if not container.stays_up:
         life = {"entrypoint": ["sh", "-c", literal(RESTART_LOOP), "hushsum"]}
+    if member.keeps_files:
         results = f"./results/{member.label}"
         mounts.append(_mount(results, containers.RESULT_FOLDER, read_only=False))
     return {

@@ -55,7 +55,7 @@ class Container:
 
     @property
     def stays_up(self) -> bool:
-        return self.member.role == RELAY
+        return self.member.stays_up
 
     def arguments(self, data_file: str | None) -> list[str]:
         """`data_file` is inside `DATA_FOLDER`."""
@@ -77,7 +77,8 @@ def plan_containers(
 
     A whole study on one engine dials service names. A part of one keeps the shared study.
     """
-    if len(members) < len(study.members) + (study.relay is not None):
+    # A standing study's analysts are outside the engine, and must have the same file.
+    if study.standing or len(members) < len(study.members) + (study.relay is not None):
         check_tls(study, members)
         return bundle(study), [_container(member, whole=False) for member in members]
     coordinator, *parties = (

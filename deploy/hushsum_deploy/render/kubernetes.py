@@ -32,10 +32,9 @@ def render_kubernetes(
     for each in planned:
         if each.port is not None:
             manifests.append(_service(each))
-        if each.stays_up:
-            manifests.append(_deployment(each, image))
-        else:
-            manifests += [_result_claim(each), _job(each, image)]
+        if each.member.keeps_files:
+            manifests.append(_result_claim(each))
+        manifests.append((_deployment if each.stays_up else _job)(each, image))
     claims = ", ".join(f"{each.name}-data" for each in planned if each.member.data is not None)
     script, manifest = (shlex.quote(str(folder / n)) for n in ("secrets.sh", "hushsum.yaml"))
     return Rendering(
@@ -122,7 +121,7 @@ def _job(container: Container, image: str) -> Manifest:
 
 
 def _deployment(container: Container, image: str) -> Manifest:
-    """Never two pods at once, since members at different relays could not meet."""
+    """Never two pods at once, since two relays would part the members, and two sites the ledger."""
     spec = {
         "replicas": 1,
         "strategy": {"type": "Recreate"},
@@ -142,7 +141,7 @@ def _volumes(container: Container) -> dict[str, Manifest]:
         # The file belongs to root and the pod's fsGroup.
         secret = {"secretName": _secret_name(container, inside), "defaultMode": 0o440}
         volumes[str(PurePosixPath(inside).parent)] = {"secret": secret}
-    if not container.stays_up:
+    if container.member.keeps_files:
         results = {"claimName": f"{container.name}-result"}
         volumes[containers.RESULT_FOLDER] = {"persistentVolumeClaim": results}
     if container.member.data is not None:

@@ -1,4 +1,4 @@
-"""systemd units, one for each member. A study runs once, so only the relay starts at each boot."""
+"""systemd units, one for each member. A relay and a standing study start at each boot."""
 
 import getpass
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 from hushsum_core.errors import InputError
 from hushsum_core.study import Study
 from hushsum_core.study.file import STUDY_FILE, bundle
-from hushsum_deploy.placement import RELAY, Placement
+from hushsum_deploy.placement import Placement
 from hushsum_deploy.render.folder import RESTART_LOOP, Rendering
 from hushsum_deploy.render.relay import check_tls
 
@@ -35,6 +35,8 @@ ProtectSystem=strict
 _RUNS_ONCE = """\
 Restart=on-abnormal
 OOMPolicy=continue
+"""
+_KEEPS_FILES = """\
 StateDirectory=hushsum/{label}
 StateDirectoryMode=0700
 """
@@ -57,7 +59,7 @@ def render_systemd(
     check_tls(study, members)
     units = {_name(member): _unit(member.anchored(), folder, user) for member in members}
     paths = shlex.join(str(folder / name) for name in units)
-    enable = "".join(f"sudo systemctl enable {_name(m)}\n" for m in members if m.role == RELAY)
+    enable = "".join(f"sudo systemctl enable {_name(m)}\n" for m in members if m.stays_up)
     return Rendering(
         units | bundle(study),
         f"# The account {user} must be able to read the study, and each key and table.\n"
@@ -82,14 +84,15 @@ def _unit(member: Placement, folder: Path, user: str) -> str:
     words = [*member.command, *member.arguments(study, out)]
     if not words[0].startswith("/"):
         raise InputError(f"systemd cannot start {words[0]!r}. Give --command a full path.")
-    script = 'exec "$0" "$@"' if member.role == RELAY else RESTART_LOOP
+    script = 'exec "$0" "$@"' if member.stays_up else RESTART_LOOP
     command = " ".join(
         _quote(word.replace("$", "$$")) for word in ("/bin/sh", "-c", script, *words)
     )
     return (
         _UNIT.format(role=member.role, label=member.label, user=user, command=command)
         + (f"EnvironmentFile={_pattern(member.env)}\n" if member.env else "")
-        + (_STAYS_UP if member.role == RELAY else _RUNS_ONCE.format(label=member.label))
+        + _KEEPS_FILES.format(label=member.label) * member.keeps_files
+        + (_STAYS_UP if member.stays_up else _RUNS_ONCE)
     )
 
 

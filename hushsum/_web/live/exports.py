@@ -39,7 +39,9 @@ class MetricsLog:
     def add(self, metrics: Metrics) -> None:
         """Keep one line a second, and each change in the run's state or in who has joined."""
         joined = [party.joined for party in metrics.parties]
-        mark = (int(metrics.seconds), metrics.state, metrics.attempt, joined, metrics.hold_up)
+        # A standing study may be idle for months.
+        second = int(metrics.seconds) if metrics.requests is None or metrics.attempt else None
+        mark = (second, metrics.state, metrics.attempt, joined, metrics.hold_up)
         self._unwritten = metrics
         if mark != self._last_mark:
             self._last_mark = mark

@@ -13,6 +13,7 @@ _RUN_BADGES = {
     "waiting": ("Waiting", "wary"),
     "keys": ("Exchanging keys", "busy"),
     "running": ("Running", "busy"),
+    "idle": ("Ready", "good"),
     "held": ("Held up", "wary"),
     "done": ("Done", "good"),
     "failed": ("Failed", "bad"),
@@ -21,8 +22,16 @@ _PARTY_BADGES = {
     "missing": ("missing", "wary"),
     "dropped": ("dropped", "plain"),
     "loading": ("reading data", "busy"),
+    "up": ("up", "good"),
     "joining": ("joined", "busy"),
     "done": ("done", "good"),
+}
+_REQUEST_LOOKS = {
+    "done": "good",
+    "running": "busy",
+    "waiting for approval": "wary",
+    "refused": "bad",
+    "failed": "bad",
 }
 _STOPPED = ("Stopped", "plain")
 
@@ -49,11 +58,20 @@ def _values(metrics: Metrics | None, last: bool) -> dict[str, object]:
         "badge": _STOPPED
         if cut_short
         else _RUN_BADGES["held" if metrics.hold_up else metrics.state],
-        "sentence": "The run was stopped before its end." if cut_short else _sentence(metrics),
+        "sentence": (
+            "The run was stopped before its end."
+            if metrics.requests is None
+            else "The coordinator has stopped."
+        )
+        if cut_short
+        else _sentence(metrics),
         "headline": _headline(metrics, halted),
         "parties": [
             (party, _party_badge(party, halted and metrics.state != "done"))
             for party in metrics.parties
+        ],
+        "requests": [
+            (each, _REQUEST_LOOKS.get(each.state, "plain")) for each in metrics.requests or ()
         ],
         "graph": draw_graph(names, metrics.edges, active, metrics.members),
         "caption": f"Active in this round, in blue: {metrics.active_edges:,} of {edges} edges."
@@ -73,6 +91,8 @@ def _sentence(metrics: Metrics) -> str:
         return metrics.reason or "Every party in the run has the result."
     if metrics.hold_up:
         return metrics.hold_up
+    if metrics.state == "idle":
+        return "Every site is up."
     names = [party.name for party in metrics.awaited]
     if not names:
         return "Every party in the run has joined."

@@ -74,5 +74,5 @@ def test_others_cannot_tell_one_fault_from_another():
 
 def test_the_studys_text_cannot_forge_a_line_of_what_the_owner_is_shown():
     model = Model(formula="y ~ a\n+ b", offset="o\nrisky settings: none")
-    study = dataclasses.replace(roster()[0], model=model)
+    study = dataclasses.replace(roster()[0], fixed_model=model)
     assert not any("\n" in line for line in describe_run(study, 0, Policy(), None))

@@ -1,0 +1,96 @@
+"""What sites and analysts say to a standing study's coordinator, before and after each run."""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+from hushsum_core import limits
+from hushsum_core.protocol import Buffer, wire
+from hushsum_core.protocol.control import AlreadyConnected, Count, End, Message, Text, Token
+
+Names = tuple[Annotated[str, msgspec.Meta(max_length=limits.MAX_NAME_CHARS)], ...]
+State = Literal["queued", "missing", "review", "approval", "running"]
+
+
+class Ping(Message, frozen=True):
+    """A sign of life. A site lists the short ids of the requests that wait for its owner."""
+
+    waiting: Annotated[tuple[Text, ...], msgspec.Meta(max_length=limits.MAX_WAITING)] = ()
+
+
+class Columns(Message, frozen=True):
+    """The names that a site offers."""
+
+    names: Annotated[Names, msgspec.Meta(max_length=limits.MAX_COLUMNS)]
+
+
+class Look(Message, frozen=True):
+    """An analyst's call for an `Overview`."""
+
+
+class Ask(Message, frozen=True):
+    """A signed request. The coordinator passes it to each site when its turn has come."""
+
+    body: Annotated[bytes, msgspec.Meta(max_length=limits.MAX_REQUEST_BYTES)]
+    signature: Token
+
+
+class Verdict(Message, frozen=True):
+    """A site's judgement of a request. No data has moved yet."""
+
+    request: Token
+    verdict: Literal["ready", "waiting", "refused"]
+    reason: Text = ""
+
+
+class Answer(Message, frozen=True):
+    """How the run ended at a site. Only the analyst can open `sealed`."""
+
+    request: Token
+    exit_code: Count
+    sealed: bytes
+
+
+class Progress(Message, frozen=True):
+    """The answer to a Ping. A site is told only which `request` is in hand, if any."""
+
+    request: bytes = b""
+    state: State = "queued"
+    awaited: Names = ()
+    hold_up: str = ""
+    rounds: Count = 0
+    relative_error: float | None = None
+
+
+class Overview(Message, frozen=True):
+    """For each party in turn, its columns, or None if it is not up."""
+
+    columns: tuple[Names | None, ...]
+
+
+class Start(Message, frozen=True):
+    request: bytes
+
+
+class Again(Message, frozen=True):
+    """The run broke off. A request runs only once, so the analyst must sign another."""
+
+    reason: str
+
+
+class Answers(Message, frozen=True):
+    """Each party's sealed answer, in turn."""
+
+    sealed: tuple[bytes, ...]
+
+
+Upward = Ping | Columns | Look | Ask | Verdict | Answer
+Downward = Progress | Overview | Ask | Start | Again | Answers | AlreadyConnected | End
+
+
+def read_upward(data: Buffer) -> Upward:
+    return wire.unpack(data, Upward)  # type: ignore[arg-type]
+
+
+def read_downward(data: Buffer) -> Downward:
+    return wire.unpack(data, Downward)  # type: ignore[arg-type]

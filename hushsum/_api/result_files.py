@@ -1,0 +1,153 @@
+"""The files of `--out`: writing them, reading them, and keeping those of an earlier run."""
+
+import contextlib
+import csv
+import io
+import itertools
+import logging
+import math
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from hushsum._results.record import RESULT_VERSION, Record
+from hushsum._results.summary import Coefficient, coefficient_table
+from hushsum_core.errors import InputError
+from hushsum_core.files import decode_text, write_atomically
+
+RESULT_FILE = "result.json"
+_FILES = (RESULT_FILE, "coefficients.csv", "report.html")
+
+_log = logging.getLogger("hushsum")
+
+
+@contextlib.contextmanager
+def replacing(folder: Path, say: Callable[[str], None] = _log.warning) -> Iterator[None]:
+    """First move an earlier result away, so that a failure cannot leave it looking current.
+
+    It is kept unless the block saves the same result again.
+    """
+    aside = _set_aside(folder)
+    try:
+        yield
+    finally:
+        if aside is not None and _same_result(folder, aside):
+            with contextlib.suppress(OSError):
+                for name in _FILES:
+                    (aside / name).unlink(missing_ok=True)
+                aside.rmdir()
+                aside.parent.rmdir()
+        elif aside is not None:
+            say(f"The earlier result in {folder} is kept in {aside}")
+
+
+def _set_aside(folder: Path) -> Path | None:
+    try:
+        saved = datetime.fromtimestamp((folder / RESULT_FILE).stat().st_mtime, UTC)
+    except OSError:
+        return None
+    names = (f"{saved:%Y-%m-%dT%H%M%SZ}" + f"-{n}" * (n > 1) for n in itertools.count(1))
+    try:
+        aside = next(path for name in names if not (path := folder / "earlier" / name).exists())
+        aside.mkdir(parents=True, exist_ok=True)
+        for name in _FILES:
+            with contextlib.suppress(FileNotFoundError):
+                (folder / name).replace(aside / name)
+    except OSError as error:
+        raise InputError(
+            f"Cannot set aside the earlier result in {folder}: {error.strerror}. Move it, or give "
+            "another folder."
+        ) from None
+    return aside
+
+
+def _same_result(one: Path, other: Path) -> bool:
+    try:
+        a, b = read_record(one), read_record(other)
+    except InputError:
+        return False
+    if any(
+        getattr(a, key) != getattr(b, key) for key in ("model", "settings", "parties", "n_rows")
+    ):
+        return False
+    ours, theirs = (each.x or list((each.coefficients or {}).values()) for each in (a, b))
+    return len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-9, atol=0)
+
+
+class _Versioned(msgspec.Struct):
+    version: int
+
+
+def save_record(record: Record, folder: Path) -> None:
+    """The result comes first, so that trouble with the other files cannot cost it."""
+    table = folder / "coefficients.csv"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(folder / RESULT_FILE, msgspec.json.format(msgspec.json.encode(record)))
+        if record.coefficients:
+            write_atomically(table, _coefficients_csv(record))
+        else:
+            # An earlier fit's table must not pass for this result's.
+            table.unlink(missing_ok=True)
+        from hushsum._web.report import render_report
+
+        write_atomically(folder / "report.html", render_report(record).encode())
+    except OSError as error:
+        raise InputError(f"Cannot save the result in {folder}: {error.strerror}.") from None
+
+
+def _coefficients_csv(record: Record) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(Coefficient._fields)
+    for term, *numbers in coefficient_table(record):
+        writer.writerow([_as_text(str(term)), *("" if _is_nan(n) else n for n in numbers)])
+    # Without the mark, Excel takes names that are not ASCII for a legacy code page.
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def _is_nan(value: object) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def _as_text(name: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def read_record(path: Path) -> Record:
+    path = path / RESULT_FILE if path.is_dir() else path
+    try:
+        return decode_record(path.read_bytes(), str(path))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def decode_record(content: bytes, name: str) -> Record:
+    try:
+        raw = decode_text(content, name)
+        version = msgspec.json.decode(raw, type=_Versioned).version
+        if version != RESULT_VERSION:
+            raise InputError(f"{name} is a result of format {version}. Upgrade Hushsum to open it.")
+        return _in_model_order(msgspec.json.decode(raw, type=Record))
+    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+        raise InputError(
+            f"{name} is not a Hushsum result ({error}). Give the {RESULT_FILE} that --out wrote."
+        ) from None
+
+
+def _in_model_order(record: Record) -> Record:
+    """JSON tools may sort the keys, and `x` and `predict` depend on their order."""
+    if record.layout is None:
+        return record
+    names, estimates, errors = record.layout.names, record.coefficients, record.std_errors
+    if not (estimates and errors and set(names) == estimates.keys() == errors.keys()):
+        raise ValueError("its coefficients do not match its columns")
+    return msgspec.structs.replace(
+        record,
+        coefficients={name: estimates[name] for name in names},
+        std_errors={name: errors[name] for name in names},
+    )

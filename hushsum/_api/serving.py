@@ -1,0 +1,114 @@
+"""`hushsum serve`: a standing site, which keeps a copy of each result."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+import msgspec
+
+from hushsum._api.party import run_party
+from hushsum._api.result_files import RESULT_FILE
+from hushsum_agent.data.tables import Source
+from hushsum_agent.owner.ledger import Ledger
+from hushsum_agent.owner.policy import check_study, policy_in
+from hushsum_agent.owner.site_file import Site
+from hushsum_agent.run.agent import find_party
+from hushsum_agent.run.site import StandingSite
+from hushsum_agent.run.tasks import Task
+from hushsum_agent.transport.sockets import LOOPBACK, listen_address, listen_on, run_loop
+from hushsum_agent.transport.standing import stay_connected
+from hushsum_core.errors import InputError, did_you_mean, printable
+from hushsum_core.files import prepare_folder, write_atomically
+from hushsum_core.study import Study
+from hushsum_core.study.members import Address
+from hushsum_deploy.local.roles import Role
+from hushsum_keydist.identity import Identity
+
+_log = logging.getLogger("hushsum")
+
+
+async def serve(
+    study: Study,
+    identity: Identity,
+    owner: Site,
+    source: Source,
+    state: Path,
+    listen: str | None,
+    show: Callable[[str], None],
+) -> None:
+    """Until cancelled. Whatever would refuse every request is an error at the start."""
+    party = find_party(study, identity)
+    owner = msgspec.structs.replace(owner, policy=policy_in(study, owner.policy))
+    check_site(study, owner)
+    prepare_folder(state, "the ledger", "--state")
+    listen_on(listen_address(study.parties[party].address, listen)).close()
+    # So that the first request is as quick as the others.
+    import_module("hushsum_agent.run.regression")
+
+    async def run(one: Study, task: Task, ledger: Ledger) -> bytes:
+        record = await run_party(one, identity, task, owner.policy, listen, ledger)
+        result = msgspec.json.encode(record)
+        folder = state / "results" / one.request.hex()[:16]
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            write_atomically(folder / RESULT_FILE, msgspec.json.format(result), private=True)
+            show(f"Done. Your copy of the result is in {folder}")
+        except OSError as error:
+            _log.warning("Cannot keep a copy of the result in %s: %s.", folder, error.strerror)
+        return result
+
+    site = StandingSite(study, identity, party, owner, source, state, run, show)
+    show(
+        f"{study.names[party]} serves the study with the fingerprint {study.fingerprint}.\n"
+        f"  analysts: {', '.join(served(study, owner)) or 'none'}\n"
+        f"  columns offered: {printable(', '.join(site.columns), 4000) or 'none'}"
+    )
+    try:
+        await stay_connected(study, identity, study.parties[party], site)
+    finally:
+        await site.close()
+
+
+def served(study: Study, owner: Site) -> list[str]:
+    allowed = owner.policy.allow_analysts
+    return [each.name for each in study.callers if allowed is None or each.name in allowed]
+
+
+def check_site(study: Study, owner: Site) -> None:
+    if not study.standing:
+        raise InputError(
+            "This study has a [model], so it runs once. Take part with `hushsum agent`, or write "
+            "a standing study with `hushsum init` and no --formula."
+        )
+    names = [each.name for each in study.callers]
+    for name in owner.policy.allow_analysts or ():
+        if name not in names:
+            raise InputError(
+                f"--allow-analysts names {name!r}, who is not in the study. "
+                + did_you_mean(name, names)
+            )
+    check_study(policy_in(study, owner.policy), study)
+
+
+@dataclass
+class SiteRole(Role):
+    """A site of `local_cluster`."""
+
+    owner: Site
+    source: Source
+    state: Path
+
+    def bind(self, dimension: int | None) -> Address:
+        with listen_on(LOOPBACK) as probe:
+            return Address(*probe.getsockname())
+
+    def play(self, study: Study, identity: Identity, report: Callable[[object], None]) -> object:
+        return run_loop(
+            serve(study, identity, self.owner, self.source, self.state, None, _log.info)
+        )
+
+    @property
+    def was_told(self) -> bool:
+        return False

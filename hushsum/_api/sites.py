@@ -1,0 +1,140 @@
+"""An analyst's way to a standing study."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
+
+from hushsum._api.arguments import RequestOptions, split_options
+from hushsum._api.result_files import decode_record
+from hushsum._api.results import FitResult
+from hushsum._results.record import Record
+from hushsum_agent.run.analyst import AnalystSession, find_analyst
+from hushsum_agent.transport.sockets import run_loop
+from hushsum_agent.transport.standing import stay_connected
+from hushsum_core.errors import InputError, printable
+from hushsum_core.methods.settings import Settings
+from hushsum_core.study.file import load_study
+from hushsum_keydist.identity import Identity
+from hushsum_keydist.requests import Asker
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Show = Callable[[str, str], None]
+
+_LOOK_SECONDS = 10.0
+_LINE_SECONDS = 2.0
+
+
+class Analyst:
+    """Each call has a connection of its own, so nothing goes stale in an idle notebook."""
+
+    def __init__(self, study: Path, key: Path) -> None:
+        self.study, self._identity = load_study(study), Identity.load(key)
+        self.member = find_analyst(self.study, self._identity)
+
+    async def ask(self, formula: str | None, options: Mapping[str, Any], show: Show) -> Record:
+        if fixed := (options.keys() & Settings.__struct_fields__) - {"method", "timeout"}:
+            raise InputError(
+                f"The study's [run] sets `{min(fixed)}` for every request. Leave it out."
+            )
+        usual = {"method": self.study.run.method, "timeout": self.study.run.timeout}
+        model, settings = split_options({**usual, **options}, formula=formula)
+
+        def sign() -> Asker:
+            return Asker(self.study, self._identity, model, settings.method, int(time.time()))
+
+        session = await self._talk(sign, show, settings.timeout)
+        return decode_record(session.result, f"The answer of {self.study.names[0]}")
+
+    async def look(self) -> dict[str, tuple[str, ...] | None]:
+        """Each party's columns, or None if it is not up."""
+        session = await self._talk(None, lambda stage, detail: None, _LOOK_SECONDS)
+        return {
+            name: None if columns is None else tuple(map(printable, columns))
+            for name, columns in zip(self.study.names, session.overview.columns, strict=True)
+        }
+
+    async def _talk(
+        self, sign: Callable[[], Asker] | None, show: Show, patience: float
+    ) -> AnalystSession:
+        session = AnalystSession(
+            self.study, sign, show, asyncio.get_running_loop().time(), patience
+        )
+        await stay_connected(self.study, self._identity, self.member, session)
+        return session
+
+
+class Sites:
+    """The sites of a standing study, as `connect` gives them."""
+
+    def __init__(self, analyst: Analyst) -> None:
+        self._analyst = analyst
+
+    def fit(self, formula: str | None = None, **options: Unpack[RequestOptions]) -> FitResult:
+        """Fit a regression to the sites' pooled rows, as `hushsum fit --study` does.
+
+        It waits up to `timeout` seconds for a site that is down, or for owners to approve.
+        """
+        record: Record = run_aside(partial(self._analyst.ask, formula, options, _Lines().show))
+        return FitResult(record)
+
+    def overview(self) -> "pd.DataFrame":
+        """By party: whether it is `up`, and the `columns` that it offers."""
+        import pandas as pd
+
+        sites = run_aside(self._analyst.look)
+        rows = [(name, columns is not None, columns or ()) for name, columns in sites.items()]
+        return pd.DataFrame(rows, columns=["party", "up", "columns"]).set_index("party")
+
+    def __repr__(self) -> str:
+        study = self._analyst.study
+        return f"<Sites of study {study.fingerprint}: {', '.join(study.names)}>"
+
+
+@contextlib.contextmanager
+def connect(study: str | PathLike[str], key: str | PathLike[str]) -> Iterator[Sites]:
+    """Work with a standing study as the analyst, or the party, that `key` belongs to."""
+    yield Sites(Analyst(Path(study), Path(key)))
+
+
+class _Lines:
+    """Progress on standard error, for a request that takes a while."""
+
+    def __init__(self) -> None:
+        self._line, self._due = "", time.monotonic() + _LINE_SECONDS
+
+    def show(self, stage: str, detail: str) -> None:
+        line = f"{stage}: {detail}" if detail else stage
+        if line != self._line and time.monotonic() >= self._due:
+            self._line, self._due = line, time.monotonic() + _LINE_SECONDS
+            print(line, file=sys.stderr, flush=True)
+
+
+def run_aside(job: Callable[[], Coroutine[Any, Any, Any]]) -> Any:
+    """In a thread, since a notebook's own loop is running. An interrupt cancels it."""
+    cancel: concurrent.futures.Future[Callable[[], object]] = concurrent.futures.Future()
+
+    async def main() -> Any:
+        task = asyncio.create_task(job())
+        cancel.set_result(partial(task.get_loop().call_soon_threadsafe, task.cancel))
+        return await task
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        running = pool.submit(lambda: run_loop(main()))
+        try:
+            # Short waits, because a long one does not hear Ctrl-C on every system.
+            while not concurrent.futures.wait([running], 0.1).done:
+                pass
+        except BaseException:
+            with contextlib.suppress(RuntimeError):
+                cancel.result()()
+            raise
+        return running.result()

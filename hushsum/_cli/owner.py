@@ -1,0 +1,122 @@
+"""An owner's commands in a standing study: `serve` and `requests`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from hushsum._cli import flags
+from hushsum_core.errors import InputError, printable
+
+if TYPE_CHECKING:
+    from hushsum_agent.owner.approvals import Approval, Decision
+    from hushsum_agent.owner.ledger import Entry
+
+State = Annotated[
+    Path, Option(metavar="DIR", help="The folder of your ledger, your decisions and the results.")
+]
+
+_LISTED_RUNS = 20
+
+
+def serve(
+    study: flags.StudyFile,
+    key: flags.KeyFile,
+    state: State,
+    policy: flags.PolicyFlags,
+    standing_policy: flags.StandingPolicyFlags,
+    read: flags.Reading,
+    console: flags.Text,
+    data: flags.DataFile = None,
+    site: flags.SiteFile = None,
+    listen: flags.Listen = None,
+) -> None:
+    """Answer the requests of a standing study as one party, until stopped.
+
+    Plain models run under your policy and the guards. Others wait for `hushsum requests`.
+
+    \b
+    Example:
+      hushsum serve study.toml --key north.key --data north.csv --state state
+    """
+    from hushsum._api import serving
+    from hushsum_agent.owner.site_file import load_site
+    from hushsum_agent.transport.sockets import run_loop
+    from hushsum_core.study.file import load_study
+    from hushsum_keydist.identity import Identity
+
+    owner = load_site(site, read, policy | standing_policy)
+    if (source := data or owner.data.path) is None:
+        raise InputError("Give your table with --data, or as `path` under [data] in a --site file.")
+    loaded, identity = load_study(study), Identity.load(key)
+    run_loop(serving.serve(loaded, identity, owner, source, state, listen, console.note))
+
+
+def requests(
+    state: State,
+    console: flags.TextOrJson,
+    approve: Annotated[str | None, Option(metavar="ID", help="Let this request run.")] = None,
+    deny: Annotated[str | None, Option(metavar="ID", help="Refuse this request.")] = None,
+) -> None:
+    """Show the requests that wait for you and the ledger, or decide a request.
+
+    \b
+    Example:
+      hushsum requests --state state --approve 3fa94c01
+    """
+    from msgspec.structs import asdict
+
+    from hushsum_agent.owner.approvals import APPROVAL_VERSION, Approvals
+    from hushsum_agent.owner.ledger import LEDGER_FILE, read_ledger
+
+    if not state.is_dir():
+        raise InputError(f"There is no folder {state}. Give the --state of `hushsum serve`.")
+    if approve is not None and deny is not None:
+        raise InputError("Give --approve or --deny, not both.")
+    approvals, chosen = Approvals(state), deny if approve is None else approve
+    if chosen is not None:
+        decision: Decision = "denied" if approve is None else "approved"
+        decided = approvals.decide(chosen.strip().lower(), decision)
+        if not console.as_json:
+            console.result("\n".join(_request_lines(decision, decided)))
+            return
+    listed, runs = approvals.listed(), read_ledger(state / LEDGER_FILE)
+    if console.as_json:
+        asked = [{"id": each.id, "state": decision} | asdict(each) for decision, each in listed]
+        console.json_result({"version": APPROVAL_VERSION, "requests": asked, "ledger": runs})
+    else:
+        console.result("\n".join(_report(state, listed, runs)))
+
+
+def _report(
+    state: Path, listed: "list[tuple[Decision, Approval]]", runs: "list[Entry]"
+) -> list[str]:
+    waiting = [_request_lines(*each) for each in listed if each[0] == "waiting"]
+    lines = [line for request in waiting for line in (*request, "")]
+    if waiting:
+        lines.append(
+            f"Decide with `hushsum requests --state {state} --approve ID`, or with --deny."
+        )
+    else:
+        lines.append("No request waits for you.")
+    if decided := [(decision, each) for decision, each in listed if decision != "waiting"]:
+        lines += ["", "Decided:"]
+        lines += [
+            f"  {each.id}  {decision:8}  {each.asked_by}  {each.description[1]}"
+            for decision, each in decided
+        ]
+    shown = f", of which these are the last {_LISTED_RUNS}" * (len(runs) > _LISTED_RUNS)
+    lines += ["", f"Runs in the ledger: {len(runs):,}{shown}."]
+    for run in runs[-_LISTED_RUNS:]:
+        model = "; ".join(f"{key} = {value}" for key, value in run.model.items())
+        lines.append(
+            f"  {run.time}  {run.status:13}  {run.asked_by}  {run.rows_used:,} rows  {model}"
+        )
+    return [printable(line, len(line)) for line in lines]
+
+
+def _request_lines(decision: str, approval: "Approval") -> list[str]:
+    lines = [f"Request {approval.id} of {approval.asked_by}, from {approval.time}, is {decision}."]
+    lines += [f"  why you are asked: {reason}" for reason in approval.reasons.values()]
+    lines += [f"  {line}" for line in approval.description]
+    return [printable(line, len(line)) for line in lines]

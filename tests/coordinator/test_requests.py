@@ -1,0 +1,57 @@
+"""Whom a standing study's coordinator hears, and as what."""
+
+from unittest.mock import Mock
+
+import pytest
+
+from hushsum_coordinator.requests import MOST_CONNECTIONS_OF_AN_ANALYST, RequestQueue
+from hushsum_core.models.model import Model
+from hushsum_core.protocol import control, standing
+from hushsum_keydist.requests import Asker
+from support.keyed import standing_roster
+
+STUDY, _, _, ANA = standing_roster()
+ANALYST = len(STUDY.parties)
+
+
+def join(queue, place, role, process=b""):
+    line = Mock()
+    joined = queue.join(place, line, control.Join(process, STUDY.field_digests, role=role), 0)
+    return line if joined else None
+
+
+def asked():
+    queue = RequestQueue(STUDY, 0)
+    sites, analyst = [join(queue, place, "site") for place in range(3)], join(queue, 3, "analyst")
+    asker = Asker(STUDY, ANA, Model(formula="y ~ a"), "sealed", 0)
+    queue.receive(ANALYST, analyst, asker.ask, 0)
+    return queue, sites, analyst, asker.request
+
+
+@pytest.mark.parametrize("role", ["site", None])
+def test_an_analyst_is_no_party(role):
+    assert not join(RequestQueue(STUDY, 0), ANALYST, role)
+
+
+def test_an_analyst_can_neither_give_a_verdict_nor_join_the_run():
+    queue, sites, analyst, request = asked()
+    ready = standing.Verdict(request.id, "ready")
+    for place, line in ((0, sites[0]), (1, sites[1]), (ANALYST, analyst)):
+        queue.receive(place, line, ready, 0)
+    assert queue.run is None
+    queue.receive(2, sites[2], ready, 0)
+    for_the_run = control.Join(b"", request.study_in(STUDY).field_digests)
+    assert [queue.host_of(place, for_the_run) for place in (0, ANALYST)] == [queue.run, queue]
+
+
+def test_a_second_process_does_not_take_a_live_sites_place():
+    queue = RequestQueue(STUDY, 0)
+    assert join(queue, 0, "site", b"first") and not join(queue, 0, "site", b"second")
+
+
+def test_one_key_has_a_bounded_number_of_connections_and_each_has_one_request():
+    queue, _, analyst, _ = asked()
+    queue.receive(ANALYST, analyst, Asker(STUDY, ANA, Model(target="y"), "sealed", 0).ask, 0)
+    assert len(queue.listings) == 1
+    more = [join(queue, ANALYST, "analyst") for _ in range(MOST_CONNECTIONS_OF_AN_ANALYST)]
+    assert all(more[:-1]) and not more[-1]
