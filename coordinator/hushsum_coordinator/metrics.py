@@ -122,7 +122,7 @@ def measure(
 
 def _measure_standing(queue: RequestQueue, seconds: float, earlier: Metrics | None) -> Metrics:
     """Between runs it is `idle`, or `waiting` while a site is not up."""
-    if queue.run is not None and queue.run.ending is None:
+    if queue.run is not None and queue.run.attempts and queue.run.ending is None:
         metrics = measure(queue.run, seconds, earlier)
     else:
         metrics = measure(queue.roster, seconds, None)

@@ -119,9 +119,7 @@ class RequestQueue:
             return
         if self.sites.get(place) is caller:
             del self.sites[place]
-            if current is not None and self.run is None:
-                self._put_down()
-            elif current is not None and place not in current.answers:
+            if current is not None and place not in current.answers:
                 self._break_off(current, f"{self.study.names[place]} went away")
         for pending in [each for each in self._queue if each.analyst is caller]:
             self._close(pending, "withdrawn")
@@ -189,9 +187,6 @@ class RequestQueue:
                     site.waiting.add(current.listing.id)
                 if len(current.verdicts) == len(self.study.parties):
                     self._weigh_verdicts(current)
-            case standing.Verdict(request, "waiting" | "refused") if current and request == in_hand:
-                # It was ready in a review that was begun again.
-                self._break_off(current, f"{self.study.names[site.place]} is no longer ready")
             case standing.Answer(request) if current and request == in_hand and self.run:
                 current.answers[site.place] = message
                 # Unless the run has ended, the others would wait for this site in vain.
@@ -250,8 +245,6 @@ class RequestQueue:
     def _put_down(self) -> None:
         if self.run is not None:
             self.run.fail("The request was given up.", self._now)
-        if self._current is not None:
-            self._current.listing.state = "queued"
         self._current = self.run = None
 
     def _close(self, pending: _Pending, state: str) -> None:

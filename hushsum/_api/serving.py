@@ -16,11 +16,12 @@ from hushsum_agent.owner.policy import check_study, policy_in
 from hushsum_agent.owner.site_file import Site
 from hushsum_agent.run.agent import find_party
 from hushsum_agent.run.site import StandingSite
-from hushsum_agent.run.tasks import Task
+from hushsum_agent.run.tasks import Task, late_imports
 from hushsum_agent.transport.sockets import LOOPBACK, listen_address, listen_on, run_loop
 from hushsum_agent.transport.standing import stay_connected
 from hushsum_core.errors import InputError, did_you_mean, printable
 from hushsum_core.files import prepare_folder, write_atomically
+from hushsum_core.models.model import Model
 from hushsum_core.study import Study
 from hushsum_core.study.members import Address
 from hushsum_deploy.local.roles import Role
@@ -45,7 +46,8 @@ async def serve(
     prepare_folder(state, "the ledger", "--state")
     listen_on(listen_address(study.parties[party].address, listen)).close()
     # So that the first request is as quick as the others.
-    import_module("hushsum_agent.run.regression")
+    for name in late_imports(Model(formula="y ~ x")):
+        import_module(name)
 
     async def run(one: Study, task: Task, ledger: Ledger) -> bytes:
         record = await run_party(one, identity, task, owner.policy, listen, ledger)

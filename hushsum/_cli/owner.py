@@ -80,7 +80,8 @@ def requests(
         if not console.as_json:
             console.result("\n".join(_request_lines(decision, decided)))
             return
-    listed, runs = approvals.listed(), read_ledger(state / LEDGER_FILE)
+    listed = approvals.listed()
+    runs = sorted(read_ledger(state / LEDGER_FILE), key=lambda run: run.time)
     if console.as_json:
         asked = [{"id": each.id, "state": decision} | asdict(each) for decision, each in listed]
         console.json_result({"version": APPROVAL_VERSION, "requests": asked, "ledger": runs})

@@ -83,10 +83,10 @@ def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
         console.hold_up(metrics.hold_up)
     if metrics.hold_up:
         console.progress("Held up", metrics.hold_up if local else "")
+    elif metrics.requests is not None and (metrics.state != "waiting" or not metrics.missing):
+        console.progress("Ready for requests")
     elif metrics.state == "running":
         console.progress("Running", how_far(metrics.round, metrics.relative_error))
-    elif metrics.state == "idle":
-        console.progress("Ready for requests")
     elif metrics.state == "keys":
         console.progress("Starting" if local else "Exchanging keys")
     elif metrics.state == "waiting" and local:

@@ -57,7 +57,7 @@ def main(count=500):
                 if "I(a * b)" in formula and not seen["denied"]:
                     asking = study.ask(formula)
                     study.requests("north", "--deny", study.await_waiting("north"))
-                    seen["denied"] = asking.wait() == 2
+                    seen["denied"] += asking.wait() == 2
                 try:
                     study.fit(formula)
                 except hushsum.InputError:

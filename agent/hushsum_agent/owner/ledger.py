@@ -5,7 +5,7 @@ import logging
 import secrets
 import zlib
 from codecs import BOM_UTF8
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -114,9 +114,9 @@ class Ledger:
         return None
 
 
-def read_ledger(path: Path) -> list[Entry]:
-    """Each run's last line, the oldest run first."""
-    runs = {}
+def read_ledger(path: Path) -> Iterator[Entry]:
+    """Each run's last line. Only those that have not ended are held in memory, and come last."""
+    unended: dict[str, Entry] = {}
     try:
         with contextlib.suppress(FileNotFoundError), path.open("rb") as lines:
             for number, line in enumerate(lines, 1):
@@ -124,7 +124,9 @@ def read_ledger(path: Path) -> list[Entry]:
                     if line.strip():
                         entry = msgspec.json.decode(line.removeprefix(BOM_UTF8), type=Entry)
                         zlib.decompress(entry.row_mask or zlib.compress(b""))
-                        runs[entry.run] = entry
+                        unended[entry.run] = entry
+                        if entry.status != "started":
+                            yield unended.pop(entry.run)
                 except (msgspec.MsgspecError, zlib.error, ValueError):
                     _log.warning("Line %d of %s is damaged, and is passed over.", number, path)
     except OSError as error:
@@ -132,7 +134,7 @@ def read_ledger(path: Path) -> list[Entry]:
             f"Cannot read the ledger {path}: {error.strerror}. Mend that first.",
             public="it cannot read its ledger",
         ) from None
-    return list(runs.values())
+    yield from unended.values()
 
 
 def differencing(ours: Entry, earlier: Iterable[Entry]) -> str | None:

@@ -1,7 +1,7 @@
 """A standing site's judgement of a request: run it, refuse it, or put it to the owner."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -40,8 +40,7 @@ class Reviewer:
         is approved. Such a refusal could be the very question that the model was crafted to ask.
         """
         study, asker = request.study_in(self._standing), request.asked_by(self._standing).name
-        earlier = read_ledger(self._state / LEDGER_FILE)
-        self._check_asker(request, asker, earlier)
+        self._check_asker(request, asker)
         ledger = Ledger(self._state, study, self._party, self._policy)
         ledger.entry.asked_by = asker
         try:
@@ -53,7 +52,7 @@ class Reviewer:
         try:
             site, ledger.entry.table = load(study)
             ledger.note_rows(site)
-            if risk := differencing(ledger.entry, earlier):
+            if risk := differencing(ledger.entry, self._earlier()):
                 reasons["rows"] = risk
         except InputError as error:
             fault = error
@@ -64,7 +63,10 @@ class Reviewer:
             raise fault
         return ledger
 
-    def _check_asker(self, request: Request, asker: str, earlier: list[Entry]) -> None:
+    def _earlier(self) -> Iterator[Entry]:
+        return read_ledger(self._state / LEDGER_FILE)
+
+    def _check_asker(self, request: Request, asker: str) -> None:
         policy, now = self._policy, datetime.now(UTC)
         if policy.allow_analysts is not None and asker not in policy.allow_analysts:
             refuse("this analyst", f"To serve {asker}, add that name to --allow-analysts.")
@@ -72,16 +74,22 @@ class Reviewer:
             refuse(
                 "a request that is dated more than a day from its own clock", "Check the clocks."
             )
-        if request.id.hex() in (entry.run for entry in earlier):
-            refuse("a request that it has had before", "The coordinator may be replaying it.")
-        since = (now - _DAY).isoformat(timespec="seconds")
-        if sum(entry.time >= since for entry in earlier) >= policy.daily_runs:
+        run, since, today = request.id.hex(), (now - _DAY).isoformat(timespec="seconds"), 0
+        for entry in self._earlier():
+            today += entry.time >= since
+            if entry.run == run:
+                refuse("a request that it has had before", "The coordinator may be replaying it.")
+        if today >= policy.daily_runs:
             refuse("more runs for today", f"--daily-runs allows {policy.daily_runs:,} in 24 hours.")
 
     def _check_model(self, study: Study) -> dict[str, str]:
         """What can be judged by names alone. Returns the reasons to ask the owner."""
         check_study(self._policy, study)
-        formula = model_formula(study.model)
+        try:
+            formula = model_formula(study.model)
+        except InputError as error:
+            # No data has a part in it, so the analyst may hear it all.
+            raise Refusal(str(error), public=str(error).rstrip(".")) from None
         check_columns(self._policy, columns_of(formula.factors).values())
         reasons = {"policy": "You approve every model."} if self._policy.require_approval else {}
         if crafted := [term.label for term in all_terms(formula) if not term.plain]:

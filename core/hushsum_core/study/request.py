@@ -8,7 +8,6 @@ import msgspec
 
 from hushsum_core.errors import InputError
 from hushsum_core.methods.settings import Settings
-from hushsum_core.models.formula import model_formula
 from hushsum_core.models.model import Model
 from hushsum_core.protocol import wire
 from hushsum_core.protocol.control import Count, Token
@@ -56,7 +55,6 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         """The study of this one run. Its digest, and so each of its keys, depends on the id."""
         if self.model.dimension is not None:
             raise _invalid("is for a custom objective, which no site would run")
-        model_formula(self.model)
         run = msgspec.convert(changed_fields(standing.run) | {"method": self.method}, Settings)
         return dataclasses.replace(
             standing, fixed_model=self.model, run=run, parent=standing, request=self.id

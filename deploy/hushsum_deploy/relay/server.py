@@ -146,6 +146,8 @@ async def _copy(source: ServerConnection, target: ServerConnection) -> None:
 async def run_relay(study: Study, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
     """Serve until cancelled. It keeps no state, so it may be restarted at any time."""
     hub = Relay(study)
+    # Callers inherit it. Without it, a small message can wait 40 ms for an acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     allow_open_files(3 * hub.most_strangers)
 
     class Caller(ServerConnection):
