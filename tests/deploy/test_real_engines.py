@@ -11,7 +11,8 @@ from support.commands import hushsum, wait_until
 from support.namespaces import Hosts
 from support.real_engines import IMAGE, needs_engines, own_docker, own_systemd
 from support.sites import add_relay, documented_firewall, reaches
-from support.studies import NAMES, HandStudy
+from support.standing import StandingStudy
+from support.studies import FORMULA, NAMES, HandStudy
 
 pytestmark = [needs_engines, pytest.mark.timeout(1200)]
 
@@ -183,13 +184,13 @@ def test_docker_stops_an_agent_that_is_its_first_process(docker, tmp_path):
     assert docker("wait", name) == "143"
 
 
-def install_units(machine, name, *options, **run):
+def install_units(machine, name, *options, kind=HandStudy, **run):
     """A study in the machine's /srv, whose relay has TLS on port 443. Runs the printed advice."""
     root, systemd = machine
     systemd("sh", "-c", "systemctl stop 'hushsum-*'; rm -rf /var/lib/hushsum/*")
     systemd("journalctl", "--rotate", "--vacuum-time=1us")
     (folder := root / "srv" / name).mkdir()
-    study = add_relay(HandStudy(folder, **run), "wss://127.0.0.1", EVERYONE)
+    study = add_relay(kind(folder, **run), "wss://127.0.0.1", EVERYONE)
     (folder / "100% [all].env").write_text(f"SSL_CERT_FILE=/srv/{name}/chain.pem\n")
     options = [*options, certify(folder, "127.0.0.1"), "--env=100% [all].env", "--user=hushsum"]
     program = "/opt/hushsum/bin/hushsum"
@@ -230,3 +231,29 @@ def test_systemd_stops_a_member_for_good(machine):
     wait_until(lambda: "relay" in systemd.log("coordinator"), "it waits")
     systemd("systemctl", "stop", "hushsum-coordinator")
     assert systemd.show("coordinator", "ActiveState") == "inactive"
+
+
+def test_compose_keeps_a_standing_site_up(docker, hosts, tmp_path):
+    with StandingStudy(tmp_path, relay=f"ws://{hosts.ip['engine']}:7402") as study:
+        run = start_compose(docker, study, "--only=relay", "--only=north")
+        assert run.wait() == 0, run.stdout + run.stderr
+        by_hand = [*hosts.prefix("desk"), "env", "no_proxy=*"]
+        study.coordinator(prefix=by_hand)
+        for name in NAMES[1:]:
+            study.serve(name, prefix=by_hand)
+        study.assert_pooled(study.ask(FORMULA, prefix=by_hand).json())
+        docker("exec", docker.container("hushsum-north"), *kill_hushsum("serve"), check=False)
+        study.assert_pooled(study.ask(FORMULA, prefix=by_hand).json())
+        assert len(list(tmp_path.glob("hushsum-compose/results/north/results/*"))) == 2
+
+
+def test_systemd_keeps_a_standing_study_up(machine):
+    _, systemd = machine
+    study = install_units(machine, "standing", kind=StandingStudy)
+    inside = ["env", "--chdir=/srv/standing", "SSL_CERT_FILE=chain.pem", "/opt/hushsum/bin/hushsum"]
+    ask = ["fit", "--study=study.toml", "--key=ana.key", f"--formula={FORMULA}", "--json"]
+    study.assert_pooled(json.loads(systemd(*inside, *ask)))
+    systemd("systemctl", "kill", "--signal=KILL", "hushsum-south", "hushsum-coordinator")
+    study.assert_pooled(json.loads(systemd(*inside, *ask)))
+    assert "Runs in the ledger: 2" in systemd(*inside, "requests", "--state=/var/lib/hushsum/south")
+    assert systemd.show("south", "UnitFileState") == "enabled"

@@ -43,10 +43,10 @@ class StandingStudy(HandStudy):
         with hushsum.connect(self.path, self.key(analyst)) as sites:
             return sites.fit(formula, **options)
 
-    def ask(self, formula, *flags, analyst="ana"):
+    def ask(self, formula, *flags, analyst="ana", prefix=()):
         """The command, in the background."""
         words = ["--study", self.path, "--key", self.key(analyst), "--formula", formula, *flags]
-        return self.start([*HUSHSUM, "fit", *words, "--json"])
+        return self.start([*prefix, *HUSHSUM, "fit", *words, "--json"])
 
     def requests(self, name, *flags):
         return hushsum_json("requests", "--state", self.folder / name, *flags)
