@@ -203,7 +203,8 @@ class RequestQueue:
         pending.undecided = [place for place, verdict in verdicts if verdict.verdict == "waiting"]
         if refusers:
             reason = " ".join(
-                f"Refused at {', '.join(who)}: {why}." for why, who in refusers.items()
+                f"Refused at {', '.join(who)}: {why}" + "." * (not why.endswith((".", "?")))
+                for why, who in refusers.items()
             )
             pending.analyst.connection.send(control.End(InputError.exit_code, reason))
             self._close(pending, "refused")

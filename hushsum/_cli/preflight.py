@@ -37,6 +37,7 @@ class Preflight:
 
     def __init__(self, say: Callable[[str], None]) -> None:
         self._say = say
+        self._not_yet = "It has not started yet"
         self._problems: list[HushsumError] = []
 
     async def run(
@@ -48,7 +49,9 @@ class Preflight:
         listen: str | None,
     ) -> None:
         study, task = load_study(study_file), table_task(owner, data)
-        if not study.standing and study.model.dimension is None:
+        if study.standing:
+            self._not_yet = "It is not up or between runs"
+        elif study.model.dimension is None:
             model_formula(study.model)
         self._note(
             "ok",
@@ -185,8 +188,8 @@ class Preflight:
             )
             self._note(
                 "waiting",
-                f"{name}: not reached {where} ({describe_trouble(trouble)}). It has not started "
-                f"yet, or {other}.",
+                f"{name}: not reached {where} ({describe_trouble(trouble)}). "
+                f"{self._not_yet}, or {other}.",
             )
         except CONNECTION_TROUBLE as trouble:
             cause, advice = (

@@ -89,7 +89,7 @@ class Reviewer:
             formula = model_formula(study.model)
         except InputError as error:
             # No data has a part in it, so the analyst may hear it all.
-            raise Refusal(str(error), public=str(error).rstrip(".")) from None
+            raise Refusal(str(error), public=str(error)) from None
         check_columns(self._policy, columns_of(formula.factors).values())
         reasons = {"policy": "You approve every model."} if self._policy.require_approval else {}
         if crafted := [term.label for term in all_terms(formula) if not term.plain]:

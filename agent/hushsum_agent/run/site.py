@@ -13,7 +13,7 @@ from pathlib import Path
 from hushsum_agent.data.design.site import SiteData
 from hushsum_agent.data.tables import Source
 from hushsum_agent.owner.ledger import Ledger
-from hushsum_agent.owner.offer import offered_columns
+from hushsum_agent.owner.offer import misspelling, offered_columns
 from hushsum_agent.owner.review import Reviewer
 from hushsum_agent.owner.site_file import Site
 from hushsum_agent.run.tasks import RegressionTask, Task
@@ -162,7 +162,11 @@ class StandingSite:
 
     def _load(self, study: Study, task: RegressionTask) -> tuple[SiteData, str]:
         before = self._stamp()
-        task.load(study.model, self._owner.policy, study.names[self._party])
+        try:
+            task.load(study.model, self._owner.policy, study.names[self._party])
+        except InputError as error:
+            error.public = misspelling(study.model, self.columns) or error.public
+            raise
         table = ""
         if isinstance(self._source, str | PathLike):
             with contextlib.suppress(OSError), Path(self._source).expanduser().open("rb") as file:
