@@ -114,8 +114,11 @@ class Ledger:
         return None
 
 
-def read_ledger(path: Path) -> Iterator[Entry]:
-    """Each run's last line. Only those that have not ended are held in memory, and come last."""
+def read_ledger(path: Path, *, strict: bool = False) -> Iterator[Entry]:
+    """Each run's last line. Only those that have not ended are held in memory, and come last.
+
+    Half a line, as a crash leaves, is passed over. So is other damage, unless `strict`.
+    """
     unended: dict[str, Entry] = {}
     try:
         with contextlib.suppress(FileNotFoundError), path.open("rb") as lines:
@@ -128,6 +131,15 @@ def read_ledger(path: Path) -> Iterator[Entry]:
                         if entry.status != "started":
                             yield unended.pop(entry.run)
                 except (msgspec.MsgspecError, zlib.error, ValueError):
+                    torn = line.startswith((b'{"', b"{\n", b"\0")) and not line.rstrip().endswith(
+                        b"}"
+                    )
+                    if strict and not torn:
+                        raise InputError(
+                            f"Line {number} of {path} is damaged, so earlier runs cannot be "
+                            "judged. Restore the file, or remove that line.",
+                            public="it cannot read its ledger",
+                        ) from None
                     _log.warning("Line %d of %s is damaged, and is passed over.", number, path)
     except OSError as error:
         raise InputError(

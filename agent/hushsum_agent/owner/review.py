@@ -64,7 +64,7 @@ class Reviewer:
         return ledger
 
     def _earlier(self) -> Iterator[Entry]:
-        return read_ledger(self._state / LEDGER_FILE)
+        return read_ledger(self._state / LEDGER_FILE, strict=True)
 
     def _check_asker(self, request: Request, asker: str) -> None:
         policy, now = self._policy, datetime.now(UTC)

@@ -154,6 +154,16 @@ def test_with_a_ledger_that_cannot_be_read_nothing_runs(tmp_path):
         Site(tmp_path).runs("y ~ a")
 
 
+def test_half_a_line_stops_nothing_but_other_damage_does(tmp_path):
+    site, ledger = Site(tmp_path), tmp_path / "ledger.jsonl"
+    site.runs("y ~ a")
+    ledger.write_bytes(ledger.read_bytes()[:-20])
+    assert not site.runs("y ~ c")
+    ledger.write_text(ledger.read_text(), encoding="utf-16")
+    with pytest.raises(InputError, match=r"Line 1 of .* is damaged"):
+        site.runs("y ~ c")
+
+
 @pytest.mark.parametrize(
     "text", ["Smith,61,ill\nJones,40,well\n", "Smith,1961-03-02\nJones,1980-01-01\n"]
 )
