@@ -154,7 +154,9 @@ def _standing_run(
     from hushsum._api.serving import SiteRole
     from hushsum_agent.owner.site_file import load_site
 
-    model, settings = split_options({"method": "sealed", **options}, target="any")
+    model, settings = split_options({"method": "sealed", **options}, formula="y ~ x")
+    if settings.drop_absent:
+        raise InputError("A standing study cannot go on without a party. Leave drop_absent out.")
     owner = load_site(None, read or ReadOptions(), vars(OWN_RUN))
     sites: dict[str, Role | Member] = {
         name: reserve(name)

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import tomli_w
 
 import hushsum
 from support import commands
@@ -224,3 +225,17 @@ def test_local_cluster_starts_a_standing_study():
         hushsum.local_cluster(tables | {"west": "none.csv"}, standing=True),
     ):
         pass
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"run": {"drop_absent": True}}, "Leave `drop_absent` out"),
+        ({"model": {"target": "y"}}, "Analysts choose the models"),
+        ({"version": 1}, "There is no .model."),
+    ],
+)
+def test_a_study_that_cannot_stand_is_refused(study, changes, words):
+    study.path.write_text(tomli_w.dumps(study.contents | changes))
+    with pytest.raises(hushsum.InputError, match=words):
+        study.fit(FORMULA)

@@ -7,9 +7,10 @@ import pytest
 from msgspec.structs import replace
 
 from hushsum import InputError, Policy, ReadOptions
+from hushsum_agent.data.options import ColumnEdit
 from hushsum_agent.owner import review
 from hushsum_agent.owner.offer import offered_columns
-from hushsum_agent.owner.site_file import load_site
+from hushsum_agent.owner.site_file import SiteTable, load_site
 from hushsum_agent.run.tasks import RegressionTask
 from hushsum_core.models.model import Model
 from hushsum_keydist.requests import Asker
@@ -35,7 +36,7 @@ class Site:
     def _reviewer(self):
         return review.Reviewer(STUDY, 0, self._policy, self._folder)
 
-    def runs(self, request, table=TABLE):
+    def runs(self, request, table=TABLE, total="gram", ending="converged"):
         def load(study):
             (task := RegressionTask(table)).load(study.model, self._policy, "north")
             return task.site, str(hash(table.to_csv()))
@@ -43,8 +44,8 @@ class Site:
         request = request_for(request) if isinstance(request, str) else request
         if ledger := self._reviewer().review(request, load):
             ledger.start(None)
-            ledger.note_total(("gram",))
-            ledger.end("converged")
+            ledger.note_total((total,))
+            ledger.end(ending)
         return ledger is not None
 
     def approve(self):
@@ -130,6 +131,34 @@ def test_a_result_that_was_given_before_needs_no_approval(tmp_path):
     assert site.runs("y ~ a") and not site.runs("y ~ b")
 
 
+def test_a_near_miss_that_arises_after_the_approval_is_put_to_the_owner(tmp_path):
+    site, crafted = Site(tmp_path), "y ~ I(a * c)"
+    assert not site.runs(crafted) and site.approve() and site.runs("y ~ a")
+    assert not site.runs(crafted) and "rows" in site.approve().reasons
+
+
+def test_a_run_that_opened_only_means_counts_and_is_no_result_given_before(tmp_path):
+    site = Site(tmp_path)
+    assert site.runs("y ~ a", total="moments", ending="refused")
+    assert not site.runs("y ~ c") and site.approve() and site.runs("y ~ c")
+    assert not site.runs("y ~ a")
+
+
+def test_an_id_cannot_be_a_path(tmp_path):
+    site = Site(tmp_path)
+    site.runs(CRAFTED)
+    with pytest.raises(InputError, match="There is no request"):
+        site.approvals.decide(f"../requests/{site.approvals.ids('waiting')[0]}", "approved")
+
+
+def test_the_run_uses_the_rows_that_were_reviewed(tmp_path):
+    task = RegressionTask(path := tmp_path / "rows.csv")
+    for table in (TABLE, TABLE.iloc[1:]):
+        table.to_csv(path, index=False)
+        task.load(Model(formula="y ~ a"), Policy(), "north")
+    assert task.site.rows_used == len(TABLE)
+
+
 def test_an_approval_does_not_pass_to_another_request_with_its_id(tmp_path):
     site = Site(tmp_path)
     site.runs(CRAFTED)
@@ -165,9 +194,18 @@ def test_half_a_line_stops_nothing_but_other_damage_does(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["Smith,61,ill\nJones,40,well\n", "Smith,1961-03-02\nJones,1980-01-01\n"]
+    "text",
+    [
+        "Smith,61,ill\nJones,40,well\n",
+        "Smith,1961-03-02\nJones,1980-01-01\n",
+        "name,state,ward\nSmith,ill,east\nJones,well,west\n",
+    ],
 )
 def test_a_first_row_of_data_is_not_offered_as_names(tmp_path, text):
     (path := tmp_path / "rows.csv").write_text(text)
+    site = load_site(None, ReadOptions(), {})
+    if text.startswith("name"):
+        # A site file's column is what can pick a later line as the header.
+        site = replace(site, data=SiteTable(column={"Smith": ColumnEdit(missing=("x",))}))
     with pytest.raises(InputError, match="--columns"):
-        offered_columns(path, load_site(None, ReadOptions(), {}))
+        offered_columns(path, site)
