@@ -14,6 +14,8 @@ from hushsum_core.models import FAMILIES
 
 Keywords = dict[str, Any]
 
+NO_TABLE = "Give your table with --data, or as `path` under [data] in a --site file."
+
 
 def _one_of(names: Iterable[str], remark: str = "") -> Any:
     text = f"One of {', '.join(names)}. {remark}".strip()

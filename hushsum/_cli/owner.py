@@ -47,7 +47,7 @@ def serve(
 
     owner = load_site(site, read, policy | standing_policy)
     if (source := data or owner.data.path) is None:
-        raise InputError("Give your table with --data, or as `path` under [data] in a --site file.")
+        raise InputError(flags.NO_TABLE)
     loaded, identity = load_study(study), Identity.load(key)
     run_loop(serving.serve(loaded, identity, owner, source, state, listen, console.note))
 

@@ -161,7 +161,7 @@ def agent(
 
     owner, folder = load_site(site, read, policy), state or out or Path()
     if (task := table_task(owner, data)) is None:
-        raise InputError("Give your table with --data, or as `path` under [data] in a --site file.")
+        raise InputError(flags.NO_TABLE)
     on_status = partial(show_status, console)
     with saving_in(console, out):
         record, checkpoint = run_loop(

@@ -3,7 +3,7 @@
 import pytest
 
 from hushsum._api.arguments import name_parties
-from hushsum._api.results import _as_text
+from hushsum._api.result_files import _as_text
 from hushsum._cli.console import Console
 from hushsum._cli.preflight import Preflight
 from hushsum._results.summary import summarise

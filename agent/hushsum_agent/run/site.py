@@ -16,7 +16,7 @@ from hushsum_agent.owner.ledger import Ledger
 from hushsum_agent.owner.offer import misspelling, offered_columns
 from hushsum_agent.owner.review import Reviewer
 from hushsum_agent.owner.site_file import Site
-from hushsum_agent.run.tasks import RegressionTask, Task
+from hushsum_agent.run.tasks import FAULT_IN_THE_DATA, RegressionTask, Task
 from hushsum_agent.transport.standing import Send
 from hushsum_core.errors import HushsumError, InputError, PartyError, error_for, printable
 from hushsum_core.limits import MAX_WAITING
@@ -210,8 +210,6 @@ def _own_fault(error: Exception) -> HushsumError:
     """Tell the owner all of it. No request, whatever it sets off, may end the service."""
     if not isinstance(error, HushsumError):
         trace = "".join(traceback.format_exception(error)).rstrip()
-        error = PartyError(
-            trace, public="it cannot run this model on its data; its owner has been told why"
-        )
+        error = PartyError(trace, public=FAULT_IN_THE_DATA)
     _log.warning("%s", error)
     return error

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from hushsum_agent.data.design.site import SiteData
     from hushsum_agent.data.tables import Source
 
+FAULT_IN_THE_DATA = "it cannot run this model on its data; its owner has been told why"
+
 _log = logging.getLogger("hushsum")
 
 
@@ -144,5 +146,5 @@ def _faults_stay_here() -> Iterator[None]:
         yield
     except InputError as error:
         if not isinstance(error, Refusal):
-            error.public = "it cannot run this model on its data; its owner has been told why"
+            error.public = FAULT_IN_THE_DATA
         raise

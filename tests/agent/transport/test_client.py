@@ -7,6 +7,7 @@ import pytest
 from hushsum_agent.transport.client import CoordinatorClient
 from hushsum_core.errors import PartyError
 from hushsum_core.limits import MAX_CONTROL_BYTES
+from hushsum_core.protocol.control import read_to_agent
 from hushsum_keydist.channel import LENGTH, Channel
 from hushsum_keydist.derive import ForgeryError
 from support.commands import PATIENCE
@@ -20,7 +21,9 @@ async def receive(data):
     reader = asyncio.StreamReader()
     reader.feed_data(data)
     reader.feed_eof()
-    return await CoordinatorClient(reader, None, end(at_coordinator=False)).receive(PATIENCE)
+    return await CoordinatorClient(reader, None, end(at_coordinator=False)).receive(
+        PATIENCE, read_to_agent
+    )
 
 
 async def test_an_outsize_frame_is_refused_by_its_length():
