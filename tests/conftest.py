@@ -15,3 +15,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+# Relays on loopback must not be dialled through a proxy of the machine that runs the tests.
+os.environ["no_proxy"] = "*"

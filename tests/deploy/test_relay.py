@@ -63,11 +63,6 @@ async def relaying():
             await asyncio.wait([serving])
 
 
-@pytest.fixture(autouse=True)
-def no_proxy(monkeypatch):
-    monkeypatch.setenv("no_proxy", "*")
-
-
 async def test_a_call_reaches_only_the_member_that_was_called():
     async with relaying() as scene, scene.stream() as (caller, called):
         await caller.send(b"there")

@@ -9,7 +9,7 @@ import threading
 import time
 
 HUSHSUM = [sys.executable, "-m", "hushsum"]
-ENVIRONMENT = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "no_proxy": "*"}
 # Only a failing test ever waits this long.
 PATIENCE = 120
 
