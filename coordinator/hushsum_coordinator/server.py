@@ -100,10 +100,8 @@ class _Server:
     ) -> None:
         try:
             while True:
-                data, now = (
-                    await channel.read(reader.readexactly, MAX_CONTROL_BYTES),
-                    time.monotonic(),
-                )
+                data = await channel.read(reader.readexactly, MAX_CONTROL_BYTES)
+                now = time.monotonic()
                 if isinstance(host, RequestQueue):
                     host.receive(party, connection, standing.read_upward(data), now)
                 else:

@@ -88,9 +88,10 @@ async def take_part(
     party, policy = find_party(study, identity), policy_in(study, policy)
     checkpoint = None if state is None else Checkpoint(state, study, party)
     ledger = Ledger(state, study, party, policy)
-    return await run_party(
+    record = await run_party(
         study, identity, task, policy, listen, ledger, checkpoint, on_status, show
-    ), checkpoint
+    )
+    return record, checkpoint
 
 
 async def run_party(

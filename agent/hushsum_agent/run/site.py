@@ -129,10 +129,8 @@ class StandingSite:
         # Until the run before has its last line in the ledger, a review would judge too early.
         await _outlast(before)
         del before
-        task, send = (
-            RegressionTask(self._source, self._owner.data, self._owner.data.column),
-            self._send,
-        )
+        task = RegressionTask(self._source, self._owner.data, self._owner.data.column)
+        send = self._send
         try:
             request = verified(self._study, ask)
             self._show(self._heading(request))

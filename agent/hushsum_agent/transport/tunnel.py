@@ -81,13 +81,10 @@ class Tunnel:
                 proxy=self._proxy,
                 ssl=self._tls,
                 create_connection=_Connection,
-                compression=None,
                 open_timeout=_OPEN_SECONDS,
                 close_timeout=_CLOSE_SECONDS,
-                ping_interval=relay.PING_SECONDS,
-                max_size=relay.CHUNK_BYTES,
-                max_queue=relay.QUEUED_CHUNKS,
                 logger=_library_log,
+                **relay.WEBSOCKET_OPTIONS,
             )
         except (OSError, EOFError, WebSocketException, ImportError, ValueError) as error:
             if isinstance(error, InvalidProxy | ImportError | ValueError) and not isinstance(

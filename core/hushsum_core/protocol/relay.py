@@ -1,5 +1,7 @@
 """What a member and the relay say on a new WebSocket, before it carries a stream of bytes."""
 
+from typing import Any
+
 import msgspec
 
 from hushsum_core.protocol.control import Token
@@ -11,6 +13,13 @@ QUEUED_CHUNKS = 4
 PING_SECONDS = 5.0
 # How long a caller is kept waiting for the member that it has called.
 ANSWER_SECONDS = 10.0
+# For both ends of every WebSocket. Ciphertext does not compress.
+WEBSOCKET_OPTIONS: dict[str, Any] = {
+    "compression": None,
+    "ping_interval": PING_SECONDS,
+    "max_size": CHUNK_BYTES,
+    "max_queue": QUEUED_CHUNKS,
+}
 
 
 class Challenge(msgspec.Struct, frozen=True):

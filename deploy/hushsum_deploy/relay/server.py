@@ -161,12 +161,9 @@ async def run_relay(study: Study, listener: socket.socket, tls: ssl.SSLContext |
         ssl=tls,
         backlog=1024,
         create_connection=Caller,
-        compression=None,
         open_timeout=_GREETING_SECONDS,
         close_timeout=_ABSENCE_SECONDS,
-        ping_interval=relay.PING_SECONDS,
-        max_size=relay.CHUNK_BYTES,
-        max_queue=relay.QUEUED_CHUNKS,
         logger=_library_log,
+        **relay.WEBSOCKET_OPTIONS,
     )
     await server.serve_forever()
