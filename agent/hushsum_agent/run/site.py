@@ -23,7 +23,7 @@ from hushsum_core.limits import MAX_WAITING
 from hushsum_core.protocol import control, standing
 from hushsum_core.protocol.timeouts import TAKEOVER_AFTER
 from hushsum_core.study import Study
-from hushsum_core.study.request import Request, describe_model, read_request
+from hushsum_core.study.request import Request, describe_model, read_request, request_id_of
 from hushsum_keydist.identity import Identity
 from hushsum_keydist.requests import Outcome, seal_answer, verified
 
@@ -100,8 +100,16 @@ class StandingSite:
                     self._put_down()
             case standing.Ask(body):
                 self._put_down()
-                with contextlib.suppress(InputError):
+                try:
                     self._in_hand, self._started = read_request(body).id, asyncio.Event()
+                except InputError as error:
+                    # Perhaps a later release's model. Silence would hold up the whole queue.
+                    _own_fault(error)
+                    reason = (
+                        "it cannot read the request; its Hushsum may be older than the analyst's"
+                    )
+                    self._send(standing.Verdict(request_id_of(body), "refused", reason))
+                else:
                     self._job = asyncio.create_task(
                         self._attend(message, self._in_hand, self._started, self._job)
                     )

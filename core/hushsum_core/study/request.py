@@ -33,7 +33,7 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def id(self) -> bytes:
-        return hashlib.sha256(wire.pack(self)).digest()
+        return request_id_of(wire.pack(self))
 
     @property
     def subject(self) -> str:
@@ -59,6 +59,10 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return dataclasses.replace(
             standing, fixed_model=self.model, run=run, parent=standing, request=self.id
         )
+
+
+def request_id_of(body: bytes) -> bytes:
+    return hashlib.sha256(body).digest()
 
 
 def read_request(body: bytes) -> Request:

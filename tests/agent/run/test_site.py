@@ -1,4 +1,4 @@
-"""A standing site never fits a file that is being written."""
+"""A standing site refuses a file that is being written, and a request that it cannot read."""
 
 import asyncio
 import time
@@ -30,3 +30,15 @@ async def test_a_file_that_grows_while_it_is_read_is_refused(tmp_path, monkeypat
     *_, verdict = [await said.get() for _ in range(3)]
     await site.close()
     assert verdict.verdict == "refused" and "changed while it was read" in verdict.reason
+
+
+def test_a_model_of_a_later_release_gets_a_refusal_and_not_silence(tmp_path, monkeypatch):
+    study, identities, _, ana = standing_roster()
+    owner, said, table = load_site(None, ReadOptions(), {}), [], synthetic_tables()["north"]
+    site = StandingSite(study, identities[0], 0, owner, table, tmp_path, None, lambda line: None)
+    with monkeypatch.context() as later:
+        later.setattr("hushsum_core.models.model.FAMILIES", ["unheard_of"])
+        asker = Asker(study, ana, Model(formula="y ~ a", family="unheard_of"), "sealed", 0)
+    site.connected(said.append, b"")
+    site.receive(asker.ask)
+    assert (said[-1].request, said[-1].verdict) == (asker.request.id, "refused")
