@@ -32,7 +32,7 @@ from hushsum._api.arguments import (
 from hushsum._api.results import Description, FitResult, Result, result_of
 from hushsum._results.record import Record, make_record
 from hushsum_agent.data.options import ReadOptions
-from hushsum_agent.owner.site_file import Site
+from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_agent.run.tasks import ObjectiveTask, SensorTask, TableTask, Task, late_imports
 from hushsum_agent.transport.sockets import LOOPBACK
 from hushsum_core import limits
@@ -192,7 +192,7 @@ def _standing_run(
             sites[name] = reserve(name)
         else:
             source, data = local_table(name, sources[name], reading)
-            sites[name] = SiteRole(Site(data=data, policy=OWN_RUN), source, states[name])
+            sites[name] = SiteRole(SiteSettings(data=data, policy=OWN_RUN), source, states[name])
     analyst = dataclasses.replace(reserve(_ANALYST), address=None)
     modules = ["hushsum._api.serving", *late_imports(model)]
     return LocalRun(None, settings, sites, modules=modules, analysts=[analyst])

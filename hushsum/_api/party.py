@@ -15,7 +15,7 @@ from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.owner.consent import cautions, describe_run
 from hushsum_agent.owner.ledger import Ledger
 from hushsum_agent.owner.policy import Policy, policy_in
-from hushsum_agent.owner.site_file import Site, load_site
+from hushsum_agent.owner.site_file import SiteSettings, load_site
 from hushsum_agent.run.agent import Agent, Status, find_party
 from hushsum_agent.run.attempt import Attempt
 from hushsum_agent.run.checkpoint import Checkpoint
@@ -69,7 +69,7 @@ async def run_agent(
     return result_of(record)
 
 
-def table_task(site: Site, data: "Data | None") -> TableTask | None:
+def table_task(site: SiteSettings, data: "Data | None") -> TableTask | None:
     source = site.data.path if data is None else data
     return None if source is None else TableTask(source, site.data, site.data.column)
 
@@ -110,11 +110,11 @@ async def run_party(
     party = find_party(study, identity)
 
     def before_data_moves() -> None:
-        lines = describe_run(study, party, policy, task.site)
+        lines = describe_run(study, party, policy, task.frame)
         show("\n  ".join([f"{study.names[party]} takes part in this run:", *lines]))
-        for caution in () if study.request else cautions(task.site):
+        for caution in () if study.request else cautions(task.frame):
             _log.warning("%s", caution)
-        ledger.start(task.site)
+        ledger.start(task.frame)
 
     def recorded_attempt(*parts: Any) -> Attempt:
         attempt = Attempt(*parts)

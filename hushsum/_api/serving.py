@@ -13,7 +13,7 @@ from hushsum._api.result_files import RESULT_FILE
 from hushsum_agent.data.tables import Source
 from hushsum_agent.owner.ledger import Ledger
 from hushsum_agent.owner.policy import check_study, policy_in
-from hushsum_agent.owner.site_file import Site
+from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_agent.run.agent import find_party
 from hushsum_agent.run.site import StandingSite
 from hushsum_agent.run.tasks import Task, late_imports
@@ -33,7 +33,7 @@ _log = logging.getLogger("hushsum")
 async def serve(
     study: Study,
     identity: Identity,
-    owner: Site,
+    owner: SiteSettings,
     source: Source,
     state: Path,
     listen: str | None,
@@ -73,12 +73,12 @@ async def serve(
         await site.close()
 
 
-def served(study: Study, owner: Site) -> list[str]:
+def served(study: Study, owner: SiteSettings) -> list[str]:
     allowed = owner.policy.allow_analysts
     return [each.name for each in study.callers if allowed is None or each.name in allowed]
 
 
-def check_site(study: Study, owner: Site) -> None:
+def check_site(study: Study, owner: SiteSettings) -> None:
     if not study.standing:
         raise InputError(
             "This study has a [model], so it runs once. Take part with `hushsum agent`, or write "
@@ -98,7 +98,7 @@ def check_site(study: Study, owner: Site) -> None:
 class SiteRole(Role):
     """A site of `local_cluster`."""
 
-    owner: Site
+    owner: SiteSettings
     source: Source
     state: Path
 

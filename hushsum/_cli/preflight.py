@@ -10,7 +10,7 @@ from hushsum._api.serving import check_site
 from hushsum._api.sites import Analyst
 from hushsum_agent.owner.consent import cautions, describe_run
 from hushsum_agent.owner.offer import offered_columns
-from hushsum_agent.owner.site_file import Site
+from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_agent.run.agent import find_party, load_task
 from hushsum_agent.run.tasks import TableTask
 from hushsum_agent.transport.client import CONNECTION_TROUBLE, call_coordinator
@@ -45,7 +45,7 @@ class Preflight:
         self,
         study_file: Path,
         key_file: Path | None,
-        owner: Site,
+        owner: SiteSettings,
         data: Path | None,
         listen: str | None,
     ) -> None:
@@ -116,7 +116,9 @@ class Preflight:
         self._problems.append(error)
         self._note("PROBLEM", f"{subject}: {error}")
 
-    def _check_data(self, study: Study, party: int, task: TableTask | None, owner: Site) -> None:
+    def _check_data(
+        self, study: Study, party: int, task: TableTask | None, owner: SiteSettings
+    ) -> None:
         if task is None:
             self._note("skipped", "data and policy: give --data or --site to check them")
             return
@@ -131,9 +133,9 @@ class Preflight:
             self._problem("data and policy", error)
             return
         self._note("ok", "data and policy: by taking part you agree to this run")
-        for line in describe_run(study, party, owner.policy, task.site):
+        for line in describe_run(study, party, owner.policy, task.frame):
             self._say(f"{'':10} {line}")
-        for caution in cautions(task.site):
+        for caution in cautions(task.frame):
             self._note("caution", caution)
 
     async def _check_sites(self, analyst: Analyst) -> None:

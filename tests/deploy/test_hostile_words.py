@@ -15,7 +15,7 @@ from hushsum_deploy.render.compose import render_compose
 from hushsum_deploy.render.kubernetes import render_kubernetes
 from hushsum_deploy.render.slurm import render_slurm
 from hushsum_deploy.render.systemd import render_systemd
-from hushsum_deploy.ssh.connection import Connection
+from hushsum_deploy.ssh.host import RemoteHost
 from hushsum_deploy.ssh.launcher import _order
 from support.commands import hushsum
 from support.keyed import roster
@@ -51,7 +51,7 @@ def test_an_orders_files_stay_in_the_runs_own_folder():
 
 def test_ssh_gets_no_option_from_a_host_and_forwards_nothing_and_never_prompts():
     study, members = planned(command=[shlex.quote(WORDS)])
-    connection = Connection(members[-1], _order(study, members[-1], {}), ["ssh"], print)
+    connection = RemoteHost(members[-1], _order(study, members[-1], {}), ["ssh"], print)
     *options, separator, host, remote = connection._command()
     assert (separator, host) == ("--", "127.0.0.1")
     assert shlex.split(remote) == [WORDS, "deploy", "remote"]

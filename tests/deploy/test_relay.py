@@ -91,8 +91,8 @@ async def test_a_request_is_good_only_as_it_was_signed(changed):
             signer, url, nonce, to, call = (
                 (false if name == changed else true)[name] for name in true
             )
-            claims = relay.Request(b"", to, call, b"").claims(url, nonce)
-            return relay.Request(true["signer"].public, b"", b"", signer.sign("relay", *claims))
+            claims = relay.SignIn(b"", to, call, b"").claims(url, nonce)
+            return relay.SignIn(true["signer"].public, b"", b"", signer.sign("relay", *claims))
 
         assert (await scene.ask(request)).admitted is (changed is None)
 

@@ -129,9 +129,9 @@ def _control_parsers(study):
             lambda data: read_request(data).study_in(study), (InputError,), [ask.body]
         ),
         "to relay": Parser(
-            lambda data: wire.unpack(data, relay.Request),
+            lambda data: wire.unpack(data, relay.SignIn),
             errors,
-            [wire.pack(relay.Request(bytes(32), bytes(32), b"", bytes(64)))],
+            [wire.pack(relay.SignIn(bytes(32), bytes(32), b"", bytes(64)))],
         ),
     }
 

@@ -160,7 +160,7 @@ class SimSite:
 
         def load(study):
             task.load(study.model, POLICY, study.names[self._party])
-            return task.site, "table"
+            return task.frame, "table"
 
         try:
             self._ledger = self._reviewer.review(request, load)
@@ -176,7 +176,7 @@ class SimSite:
         trial.started.add((self._party, request.id))
         if request.model.formula == CRAFTED:
             assert request.short_id in self._reviewer.approvals.ids("approved"), "not approved"
-        self._ledger.start(self._task.site)
+        self._ledger.start(self._task.frame)
         study, folder = request.study_in(trial.study), Path(tempfile.mkdtemp(dir=trial.folder))
         self._agent = SimAgent(trial.world, study, self._identity, self._party, self._task, folder)
 

@@ -85,7 +85,7 @@ def test_a_site_still_honours_its_owners_decisions_and_remembers_its_rows(tmp_pa
 
     def load(run):
         (task := table_task(owner, None)).load(run.model, owner.policy, "north")
-        return task.site, hashlib.sha256((FROZEN / "north_export.csv").read_bytes()).hexdigest()
+        return task.frame, hashlib.sha256((FROZEN / "north_export.csv").read_bytes()).hexdigest()
 
     def runs(formula):
         asker = Asker(study, ana, Model(formula=formula), "sealed", int(time.time()))

@@ -83,7 +83,7 @@ class MeddledAgent(SpiedAgent):
     def transmit(self, receiver, record):
         for version in (record[:-20] + bytes([record[-20] ^ 1]) + record[-19:], record, record):
             super().transmit(receiver, version)
-        for other in self.transport.connections.keys() - {receiver}:
+        for other in self.transport.dealers.keys() - {receiver}:
             super().transmit(other, record)
 
 

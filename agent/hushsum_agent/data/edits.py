@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 
 from hushsum_agent.data.options import ColumnEdit, ReadOptions
-from hushsum_agent.data.tables import Request, Source, Table, read_table
+from hushsum_agent.data.tables import Selection, Source, Table, read_table
 from hushsum_agent.data.tables.spelling import cell_text
 from hushsum_agent.data.tables.table import TextCells, unreadable
 from hushsum_agent.data.tables.values import ColumnReader
@@ -13,9 +13,9 @@ from hushsum_core.models.formula.tokens import name_key, tidy
 
 
 def read_edited(
-    source: Source, options: ReadOptions, request: Request, edits: Mapping[str, ColumnEdit]
+    source: Source, options: ReadOptions, selection: Selection, edits: Mapping[str, ColumnEdit]
 ) -> Table:
-    """`edits` are by the file's own names. The request and the table use the new ones."""
+    """`edits` are by the file's own names. The selection and the table use the new ones."""
     by_key = {name_key(name): edit for name, edit in edits.items()}
     stored = {name_key(edit.name): name for name, edit in edits.items() if edit.name}
 
@@ -25,7 +25,7 @@ def read_edited(
     def choose(header: list[str]) -> dict[str, bool]:
         presented = [tidy(edit_of(name).name or name) for name in header]
         keys = list(map(name_key, presented))
-        for name in request.names:
+        for name in selection.names:
             if name_key(name) not in keys:
                 raise unreadable(
                     f"The site file renames {name!r}, which the model uses. Undo that."
@@ -33,12 +33,14 @@ def read_edited(
         for name in stored.values():
             if keys.count(name_key(edit_of(name).name or name)) > 1:
                 raise unreadable(f"The site file gives {name!r} a name that is taken. Change it.")
-        chosen = {stored.get(name_key(n), n): text for n, text in request.choose(presented).items()}
+        chosen = {
+            stored.get(name_key(n), n): text for n, text in selection.choose(presented).items()
+        }
         return {name: text or bool(edit_of(name).levels) for name, text in chosen.items()}
 
     # A misspelt column in the site file is an error, or its rules would lapse unseen.
-    names = (*(stored.get(name_key(name), name) for name in request.names), *edits)
-    table = read_table(source, options, dataclasses.replace(request, names=names, choose=choose))
+    names = (*(stored.get(name_key(name), name) for name in selection.names), *edits)
+    table = read_table(source, options, dataclasses.replace(selection, names=names, choose=choose))
     new_names = {name: tidy(edit_of(name).name or name) for name in table.columns}
     for name in table.columns:
         table.missing[name] = tuple(map(str, edit_of(name).missing))

@@ -1,6 +1,6 @@
 """What an owner is shown before any data moves: all that they agree to by taking part."""
 
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.owner.policy import MIN_COUNT, Policy, policy_in, risky_settings
 from hushsum_agent.owner.terms import reasons_to_ask
 from hushsum_core.errors import printable
@@ -11,8 +11,8 @@ from hushsum_core.study.request import describe_model
 _FEW_ROWS_PER_COLUMN = 10
 
 
-def describe_run(study: Study, party: int, policy: Policy, site: SiteData | None) -> list[str]:
-    """One line for each subject. `site` is None if there are no rows to speak of."""
+def describe_run(study: Study, party: int, policy: Policy, frame: ModelFrame | None) -> list[str]:
+    """One line for each subject. `frame` is None if there are no rows to speak of."""
     count, own_objective = policy_in(study, policy).min_count, study.model.dimension is not None
     leaks = what_leaks(study.model, study.run.method, own_objective=own_objective)
     risks = [f"`{name}` {risk}" for name, risk in risky_settings(study.run).items()]
@@ -27,17 +27,17 @@ def describe_run(study: Study, party: int, policy: Policy, site: SiteData | None
     if own_objective:
         lines.append("guards: none can see inside your own objective")
     else:
-        lines += ["rows: your data cannot run this model"] if site is None else _data(site, count)
+        lines += ["rows: your data cannot run this model"] if frame is None else _data(frame, count)
     # A line break in the study's text must not pass for a line of this list.
     return [printable(line, len(line)) for line in lines]
 
 
-def _data(site: SiteData, count: int | None) -> list[str]:
-    named = site.named_levels(count or 1)
+def _data(frame: ModelFrame, count: int | None) -> list[str]:
+    named = frame.named_levels(count or 1)
     sent = [f"{factor.label}: {', '.join(names)}" for factor, names in named.items() if names]
     return [
-        f"columns read: {', '.join(site.columns_used)}",
-        f"rows: {site.rows_used:,} rows to use, {site.rows_left_out:,} left out",
+        f"columns read: {', '.join(frame.columns_used)}",
+        f"rows: {frame.rows_used:,} rows to use, {frame.rows_left_out:,} left out",
         f"level names sent: {'; '.join(sent) or 'none'}",
         f"guards: they refuse, with --min-count {count}"
         if count
@@ -45,13 +45,13 @@ def _data(site: SiteData, count: int | None) -> list[str]:
     ]
 
 
-def cautions(site: SiteData | None) -> list[str]:
+def cautions(frame: ModelFrame | None) -> list[str]:
     """What no guard can rule out, so that the owner must judge it."""
-    if site is None:
+    if frame is None:
         return []
-    reasons = reasons_to_ask(site.formula).values()
+    reasons = reasons_to_ask(frame.formula).values()
     found = [f"{reason} Take part only if you see why it is there." for reason in reasons]
-    if 0 < site.rows_used < _FEW_ROWS_PER_COLUMN * len(site.columns_used):
+    if 0 < frame.rows_used < _FEW_ROWS_PER_COLUMN * len(frame.columns_used):
         found.append(
             "With so few rows for each column, other parties may be able to reconstruct them. "
             "Prefer the sealed method, and see docs/security.md."

@@ -11,7 +11,7 @@ from functools import partial
 import msgspec
 import numpy as np
 
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.owner.policy import HOW_TO_ENFORCE, MIN_COUNT, Policy, Refusal
 from hushsum_agent.owner.terms import Count, Term, all_terms, term_of
 from hushsum_core.arrays import Array, Codes, Mask
@@ -68,12 +68,12 @@ class _Coverage(msgspec.Struct):
 class Guards:
     """One party's guards in one attempt. Without a `min_count` in the policy they only `warn`."""
 
-    def __init__(self, policy: Policy, site: SiteData, warn: Callable[[str], None]) -> None:
-        self._policy, self._site, self._warn = policy, site, warn
+    def __init__(self, policy: Policy, frame: ModelFrame, warn: Callable[[str], None]) -> None:
+        self._policy, self._frame, self._warn = policy, frame, warn
         self.min_count, self._enforced = policy.min_count or MIN_COUNT, policy.min_count is not None
         self.warnings: list[str] = []
         self._objection: tuple[str, Term, str] | None = None
-        self._terms = [_WHOLE_MODEL, *all_terms(site.formula)]
+        self._terms = [_WHOLE_MODEL, *all_terms(frame.formula)]
 
     def _object(self, guard: str, term: Term = _WHOLE_MODEL, detail: str = "") -> None:
         """`detail` is for the owner alone, and only in a refusal."""
@@ -106,24 +106,24 @@ class Guards:
 
     def check_alone(self) -> None:
         """What needs no other site."""
-        site = self._site
-        if site.header_in_doubt:
-            self._object("header", detail=f"Say where it is in {site.label}, with --skip-rows.")
-        for factor in site.identifiers if self.min_count > 1 else ():
-            self._object("identifier", term_of([factor], site.formula), self._or_lower())
+        frame = self._frame
+        if frame.header_in_doubt:
+            self._object("header", detail=f"Say where it is in {frame.label}, with --skip-rows.")
+        for factor in frame.identifiers if self.min_count > 1 else ():
+            self._object("identifier", term_of([factor], frame.formula), self._or_lower())
         if self._objection is not None:
             raise self._refusal(*self._objection[:2])
 
     def rare_levels_to_send(self, named: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, ...]]:
         """The levels that no site has named, by factor key. Only guards that warn let them go."""
         rare = {}
-        for factor, levels in () if self._enforced else self._site.named_levels(1).items():
+        for factor, levels in () if self._enforced else self._frame.named_levels(1).items():
             if factor.key in named:
                 rare[factor.key] = tuple(
                     level for level in levels if level not in named[factor.key]
                 )
                 if -1 in places_among(rare[factor.key], named[factor.key]):
-                    self._object("levels", term_of([factor], self._site.formula))
+                    self._object("levels", term_of([factor], self._frame.formula))
         return rare
 
     def check_levels(self, layout: Layout, *, counted_together: bool) -> bool:
@@ -131,10 +131,10 @@ class Guards:
 
         In Table 1 it need not be, since all such levels are `counted_together`.
         """
-        formula = self._site.formula_in(layout)
+        formula = self._frame.formula_in(layout)
         self._terms = [_WHOLE_MODEL, *all_terms(formula)]
         for factor, agreed in () if counted_together else layout.categories(formula).items():
-            own = sorted(self._site.levels.get(factor, ()))
+            own = sorted(self._frame.levels.get(factor, ()))
             if unnamed := [
                 x for x, at in zip(own, places_among(own, agreed), strict=True) if at < 0
             ]:
@@ -158,17 +158,17 @@ class Guards:
         Where this party has 1 to k-1, the total must reach twice the cap. Whoever subtracts
         their own share of it then still faces k rows.
         """
-        site = self._site
+        frame = self._frame
         terms, *numbers, of_groups = zip(
-            Count(_WHOLE_MODEL, 0, site.rows_used), *counts, strict=True
+            Count(_WHOLE_MODEL, 0, frame.rows_used), *counts, strict=True
         )
         own = np.minimum(np.transpose(numbers), cap)
         crafted = np.array([not term.plain for term in terms])
         unsent = (crafted & (crafted.cumsum() > _CRAFTED_COUNTS))[:, None] & (own < cap)
         shares: Shares = {
-            "rows": site.rows_used,
-            "rows_left_out": site.rows_left_out,
-            "parties_with_rows": site.rows_used > 0,
+            "rows": frame.rows_used,
+            "rows_left_out": frame.rows_left_out,
+            "parties_with_rows": frame.rows_used > 0,
             "counts": np.where(unsent, 0.0, own),
             **({} if groups is None else {"groups": groups.max(initial=-1) + 1.0}),
         }
@@ -177,11 +177,11 @@ class Guards:
             net, _Coverage, partial(_coverage, sums, cap, columns, np.array(of_groups))
         )
         require_shape(net, found.covered, own.shape)
-        if site.rows_used and found.parties_with_rows < self._policy.min_parties:
+        if frame.rows_used and found.parties_with_rows < self._policy.min_parties:
             self._object(
                 "parties", detail=f"To consent, give --min-parties {found.parties_with_rows}."
             )
-        if site.rows_used and found.rows_per_column < min(self.min_count, _ROWS_PER_COLUMN):
+        if frame.rows_used and found.rows_per_column < min(self.min_count, _ROWS_PER_COLUMN):
             self._object("columns", detail=self._or_lower())
         for place, kind in np.argwhere((own > 0) & (own < self.min_count) & (found.covered == 0)):
             detail = f"It sets {own[place, kind]} of your rows apart, and too few at other sites."
@@ -207,7 +207,7 @@ class Guards:
             involved[design.intercept] = 0
         ranked = [j for j in np.argsort(-involved) if involved[j] >= involved.max() / 3]
         detail = (
-            f"{self._site.data.at(row)} has leverage {leverages[row]:.2f}, mostly through "
+            f"{self._frame.data.at(row)} has leverage {leverages[row]:.2f}, mostly through "
             f"{listed([design.names[j] for j in ranked])}. {self._or_lower()}"
         )
         suspect = min((terms[j] for j in ranked), key=lambda t: (t.plain, ":" not in t.label))

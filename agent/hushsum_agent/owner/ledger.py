@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.owner.policy import MIN_COUNT, Policy, Refusal
 from hushsum_core.arrays import Codes
 from hushsum_core.errors import HushsumError, InputError
@@ -75,26 +75,26 @@ class Ledger:
             min_count=policy.min_count,
         )
 
-    def note_rows(self, site: SiteData) -> None:
+    def note_rows(self, frame: ModelFrame) -> None:
         def mask(rows: Codes) -> bytes:
-            used = np.zeros(site.rows_used + site.rows_left_out, dtype=bool)
+            used = np.zeros(frame.rows_used + frame.rows_left_out, dtype=bool)
             used[rows] = True
             return zlib.compress(np.packbits(used).tobytes())
 
         entry = self.entry
-        entry.data, entry.columns = site.label, site.columns_used
-        entry.rows_used, entry.rows_left_out = site.rows_used, site.rows_left_out
-        entry.row_mask = mask(site.data.rows)
-        for factor in site.formula.predictors if entry.model.get("describe") else ():
+        entry.data, entry.columns = frame.label, frame.columns_used
+        entry.rows_used, entry.rows_left_out = frame.rows_used, frame.rows_left_out
+        entry.row_mask = mask(frame.data.rows)
+        for factor in frame.formula.predictors if entry.model.get("describe") else ():
             entry.column_masks |= dict.fromkeys(
-                columns_of([factor]), mask(site.rows_of(factor).rows)
+                columns_of([factor]), mask(frame.rows_of(factor).rows)
             )
 
-    def start(self, site: SiteData | None) -> None:
+    def start(self, frame: ModelFrame | None) -> None:
         """Call before any data moves. Where the guards refuse, nothing runs unrecorded."""
         # A standing site has its rows already, and has had any near miss approved.
-        if site is not None and not self.entry.row_mask:
-            self.note_rows(site)
+        if frame is not None and not self.entry.row_mask:
+            self.note_rows(frame)
             with contextlib.suppress(InputError):
                 if self.path and (risk := differencing(self.entry, read_ledger(self.path))):
                     _log.warning("%s", risk)

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 
 from hushsum_agent.data.edits import read_edited
-from hushsum_agent.data.tables import Request, Source
-from hushsum_agent.owner.site_file import Site
+from hushsum_agent.data.tables import Selection, Source
+from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_core.errors import InputError, did_you_mean
 from hushsum_core.limits import MAX_COLUMNS, MAX_NAME_CHARS
 from hushsum_core.models.formula import model_formula, name_key
@@ -16,7 +16,7 @@ from hushsum_core.models.model import Model
 _VALUE = re.compile(r"[\d\W]*\d[\d\W]*")
 
 
-def offered_columns(source: Source, site: Site) -> tuple[str, ...]:
+def offered_columns(source: Source, site: SiteSettings) -> tuple[str, ...]:
     """Those of the header that the policy allows. A first row of data must not pass for names."""
     header: list[str] = []
 
@@ -24,7 +24,7 @@ def offered_columns(source: Source, site: Site) -> tuple[str, ...]:
         header[:] = names
         return dict.fromkeys(names[:1], False)
 
-    table = read_edited(source, site.data, Request((), choose), site.data.column)
+    table = read_edited(source, site.data, Selection((), choose), site.data.column)
     if site.policy.allow_columns is not None:
         allowed = set(map(name_key, site.policy.allow_columns))
         header = [name for name in header if name_key(name) in allowed]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.owner.approvals import Approval, Approvals
 from hushsum_agent.owner.consent import describe_run
 from hushsum_agent.owner.ledger import LEDGER_FILE, Entry, Ledger, differencing, read_ledger
@@ -31,7 +31,7 @@ _DAY = timedelta(days=1)
 _log = logging.getLogger("hushsum")
 
 # It opens the data for a study's model, and gives the rows and a hash of the file.
-Load = Callable[[Study], tuple[SiteData, str]]
+Load = Callable[[Study], tuple[ModelFrame, str]]
 
 
 class Reviewer:
@@ -56,15 +56,15 @@ class Reviewer:
         except Refusal as refusal:
             ledger.end(refusal)
             raise
-        site, fault = None, None
+        frame, fault = None, None
         try:
-            site, ledger.entry.table = load(study)
-            ledger.note_rows(site)
+            frame, ledger.entry.table = load(study)
+            ledger.note_rows(frame)
             if risk := differencing(ledger.entry, self._earlier()):
                 reasons["rows"] = risk
         except InputError as error:
             fault = error
-        if not self._is_approved(request, study, site, reasons, ledger.entry):
+        if not self._is_approved(request, study, frame, reasons, ledger.entry):
             return None
         if fault is not None:
             ledger.end(fault)
@@ -108,7 +108,7 @@ class Reviewer:
         self,
         request: Request,
         study: Study,
-        site: SiteData | None,
+        frame: ModelFrame | None,
         reasons: dict[str, str],
         entry: Entry,
     ) -> bool:
@@ -134,7 +134,7 @@ class Reviewer:
             time=datetime.now(UTC).isoformat(timespec="seconds"),
             asked_by=entry.asked_by,
             reasons=reasons,
-            description=tuple(describe_run(study, self._party, self._policy, site)),
+            description=tuple(describe_run(study, self._party, self._policy, frame)),
             table=entry.table,
         )
         self.approvals.put_to_owner(approval)

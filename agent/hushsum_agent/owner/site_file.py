@@ -25,7 +25,7 @@ class SiteTable(ReadOptions):
     column: dict[str, ColumnEdit] = field(default_factory=dict)
 
 
-class Site(msgspec.Struct, frozen=True):
+class SiteSettings(msgspec.Struct, frozen=True):
     """All that an owner has decided, in a site file, with flags or with both."""
 
     version: int = SITE_VERSION
@@ -33,15 +33,15 @@ class Site(msgspec.Struct, frozen=True):
     policy: Policy = Policy()
 
 
-def load_site(path: Path | None, read: ReadOptions, policy: Mapping[str, Any]) -> Site:
+def load_site(path: Path | None, read: ReadOptions, policy: Mapping[str, Any]) -> SiteSettings:
     """The site file, if there is one, with the flags that were given in place of its values."""
-    site = Site() if path is None else _read(path)
+    site = SiteSettings() if path is None else _read(path)
     flags = {name: value for name, value in vars(read).items() if value not in (None, ())}
     data = dataclasses.replace(site.data, **flags)
-    return Site(site.version, data, dataclasses.replace(site.policy, **policy))
+    return SiteSettings(site.version, data, dataclasses.replace(site.policy, **policy))
 
 
-def _read(path: Path) -> Site:
+def _read(path: Path) -> SiteSettings:
     text = read_text(path, "site file")
     try:
         tables = parse_tables(text, [SITE_VERSION])
@@ -50,7 +50,7 @@ def _read(path: Path) -> Site:
             policy.setdefault("min_count", MIN_COUNT)
         if isinstance(data, dict):
             _as_flags(data, path.parent)
-        return convert(tables, Site, "docs/owners.md shows a site file to compare with.")
+        return convert(tables, SiteSettings, "docs/owners.md shows a site file to compare with.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

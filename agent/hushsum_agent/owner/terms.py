@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.matrix import evaluate, level_codes
-from hushsum_agent.data.design.site import SiteData
 from hushsum_core.arrays import Array, Mask
 from hushsum_core.errors import printable
 from hushsum_core.models.design.coding import column_terms
@@ -100,19 +100,19 @@ def count_values(values: Array, cap: int) -> tuple[int, int]:
 
 
 def count_design(
-    site: SiteData, layout: Layout, design: Design, cap: int, informative: Mask | None
+    frame: ModelFrame, layout: Layout, design: Design, cap: int, informative: Mask | None
 ) -> Iterator[Count]:
     """Counts for each measure and column, again in the `informative` rows, and for small groups."""
-    formula = site.formula_in(layout)
+    formula = frame.formula_in(layout)
     columns = column_terms(formula, layout.categories(formula))
     subsets: list[Mask | slice] = (
         [slice(None)] if informative is None else [slice(None), informative]
     )
     for rows in subsets:
-        yield from count_measures(site, layout, cap, rows)
+        yield from count_measures(frame, layout, cap, rows)
         for factors, values in zip(columns, design.matrix.T, strict=True):
             yield Count(term_of(factors, formula), *count_values(values[rows], cap))
-        yield from count_cells(site, layout, rows)
+        yield from count_cells(frame, layout, rows)
     for role, codes in (("groups", design.groups), ("clusters", design.clusters)):
         if codes is not None:
             sizes = np.bincount(codes)
@@ -121,19 +121,21 @@ def count_design(
             )
 
 
-def count_measures(site: SiteData, layout: Layout, cap: int, rows: Mask | slice) -> Iterator[Count]:
+def count_measures(
+    frame: ModelFrame, layout: Layout, cap: int, rows: Mask | slice
+) -> Iterator[Count]:
     """Times are left out, since only their order enters a total."""
-    formula = site.formula_in(layout)
+    formula = frame.formula_in(layout)
     for role in ("outcome", "failures", "offset", "weights"):
         for factor in formula.roles.get(role, ()):
-            values = evaluate(site.data, factor.node, factor.label, layout.moments)
+            values = evaluate(frame.data, factor.node, factor.label, layout.moments)
             yield Count(term_of([factor], formula), *count_values(values[rows], cap))
 
 
-def count_cells(site: SiteData, layout: Layout, rows: Mask | slice) -> Iterator[Count]:
-    formula = site.formula_in(layout)
+def count_cells(frame: ModelFrame, layout: Layout, rows: Mask | slice) -> Iterator[Count]:
+    formula = frame.formula_in(layout)
     levels = layout.categories(formula)
-    codes = {f: level_codes(site.data, f, names)[rows] for f, names in levels.items()}
+    codes = {f: level_codes(frame.data, f, names)[rows] for f, names in levels.items()}
     for factors in formula.terms:
         # A reference level has no column, yet the others' sums give its own by subtraction.
         if categories := [factor for factor in factors if factor in levels]:

@@ -5,7 +5,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.variables import rows_checksum
 from hushsum_agent.owner.guards import Guards
 from hushsum_agent.owner.policy import Policy
@@ -29,15 +29,15 @@ class Analysis:
     """One site's part in a model. Making it applies the guards that need no other site."""
 
     def __init__(
-        self, site: SiteData, model: Model, policy: Policy, name: str, *, local: bool
+        self, frame: ModelFrame, model: Model, policy: Policy, name: str, *, local: bool
     ) -> None:
-        self._site, self._model, self._policy, self._local = site, model, policy, local
+        self._frame, self._model, self._policy, self._local = frame, model, policy, local
         self._warned: set[str] = set()
         guards = self._guards()
-        self._schema = replace(site.schema(name, guards.min_count), min_count=guards.min_count)
+        self._schema = replace(frame.schema(name, guards.min_count), min_count=guards.min_count)
 
     def _guards(self) -> Guards:
-        guards = Guards(self._policy, self._site, self._warn)
+        guards = Guards(self._policy, self._frame, self._warn)
         guards.check_alone()
         return guards
 
@@ -51,7 +51,7 @@ class Analysis:
         schema = yield from gather(net, self._schema, merge_schemas)
         named = yield from decide(net, Named, partial(Named.of, schema))
         if named.levels:
-            own = self._site.schema_with(
+            own = self._frame.schema_with(
                 self._schema.party, guards.rare_levels_to_send(named.levels)
             )
             schema = merge_schemas(schema, (yield from gather(net, own, merge_schemas)))
@@ -62,13 +62,13 @@ class Analysis:
         guards, model = self._guards(), self._model
         layout, named = yield from self._agree_on_layout(party.net, guards)
         cap = max(guards.min_count, min(named.min_count, MAX_MIN_COUNT))
-        warnings = Warnings(self._site, layout, named, local=self._local)
+        warnings = Warnings(self._frame, layout, named, local=self._local)
         # An objector still needs shares of the right shapes, though it sends noise for them.
         known = guards.check_levels(layout, counted_together=model.describe)
-        site = self._site if known else self._site.without_rows()
+        frame = self._frame if known else self._frame.without_rows()
         steps = description_steps if model.descriptive else regression_steps
-        fit = yield from steps(party, model, guards, warnings, site, layout, cap)
-        checksum = rows_checksum(site.data) if self._local else None
+        fit = yield from steps(party, model, guards, warnings, frame, layout, cap)
+        checksum = rows_checksum(frame.data) if self._local else None
         return replace(
             fit, warnings=tuple(guards.warnings), doubts=warnings.own(), checksum=checksum
         )

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from msgspec.structs import replace
 
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.matrix import evaluate, factor_labels
 from hushsum_agent.data.design.measures import follow_up
-from hushsum_agent.data.design.site import SiteData
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.owner.guards import Guards
 from hushsum_agent.owner.terms import count_cells, count_measures, count_values
@@ -35,11 +35,11 @@ def description_steps(
     model: Model,
     guards: Guards,
     warnings: Warnings,
-    site: SiteData,
+    frame: ModelFrame,
     layout: Layout,
     cap: int,
 ) -> Steps[Fit]:
-    net, formula, everything = party.net, site.formula_in(layout), slice(None)
+    net, formula, everything = party.net, frame.formula_in(layout), slice(None)
     by, levels = formula.role("by"), layout.categories(formula)
     factors = [factor for factor in formula.predictors if factor != by]
     names = [] if by is None else list(levels[by])
@@ -49,22 +49,22 @@ def description_steps(
         []
         if model.describe
         else [
-            *count_measures(site, layout, cap, everything),
-            *count_cells(site, layout, everything),
+            *count_measures(frame, layout, cap, everything),
+            *count_cells(frame, layout, everything),
         ]
     )
     sums = yield from guards.check_counts(net, counts, cap, columns=0)
     cells = yield from guards.cells(net, cap, warn=not model.describe)
     sums |= yield from total(net, (yield from warnings.shares(net)))
     party.enter("totals")
-    groups = np.zeros(site.rows_used, np.intp) if by is None else _codes(site.data, by, names)
+    groups = np.zeros(frame.rows_used, np.intp) if by is None else _codes(frame.data, by, names)
     if model.times is None:
-        views = list(map(site.rows_of, factors))
+        views = list(map(frame.rows_of, factors))
         withheld = yield from guards.too_few_parties(net, [len(view.rows) > 0 for view in views])
         features = [
             Feature(
                 factor.label,
-                np.searchsorted(site.data.rows, view.rows),
+                np.searchsorted(frame.data.rows, view.rows),
                 _codes(view, factor, levels[factor]).astype(np.float64)
                 if factor in levels
                 else evaluate(view, factor.node, factor.label),
@@ -78,9 +78,9 @@ def description_steps(
             cells, features, names, groups, partial(count_values, cap=cap)
         )
     else:
-        entry, time = follow_up(site.data, formula)
+        entry, time = follow_up(frame.data, formula)
         assert time is not None
-        rows = (entry, time, site.outcome(())[0])
+        rows = (entry, time, frame.outcome(())[0])
         findings = yield from survival_curves(
             cells, model.times, names or [_EVERYONE], groups, rows
         )

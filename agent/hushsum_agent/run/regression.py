@@ -4,8 +4,8 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.matrix import evaluate
-from hushsum_agent.data.design.site import SiteData
 from hushsum_agent.owner.guards import Guards
 from hushsum_agent.owner.terms import Count, count_design, count_values, term_of
 from hushsum_agent.run.warnings import Warnings
@@ -31,14 +31,14 @@ def regression_steps(
     model: Model,
     guards: Guards,
     warnings: Warnings,
-    site: SiteData,
+    frame: ModelFrame,
     layout: Layout,
     cap: int,
 ) -> Steps[Fit]:
-    net, family, formula = party.net, FAMILIES[model.family], site.formula_in(layout)
-    layout = yield from _pool_transforms(net, guards, site, layout, cap)
-    design, size = site.design(layout), len(layout.names)
-    counts = count_design(site, layout, design, cap, family.informative_rows(design))
+    net, family, formula = party.net, FAMILIES[model.family], frame.formula_in(layout)
+    layout = yield from _pool_transforms(net, guards, frame, layout, cap)
+    design, size = frame.design(layout), len(layout.names)
+    counts = count_design(frame, layout, design, cap, family.informative_rows(design))
     groups = design.clusters if design.groups is None else design.groups
     sums = yield from guards.check_counts(net, counts, cap, size, groups)
     shares: Shares = {"gram": Symmetric(weighted_gram(design.matrix, design.weights))}
@@ -71,19 +71,19 @@ def regression_steps(
 
 
 def _pool_transforms(
-    net: Network, guards: Guards, site: SiteData, layout: Layout, cap: int
+    net: Network, guards: Guards, frame: ModelFrame, layout: Layout, cap: int
 ) -> Steps[Layout]:
     """Means, variances and knots are statistics too, so what they are taken of is counted first."""
-    formula = site.formula_in(layout)
+    formula = frame.formula_in(layout)
     splines = [factor for factor in formula.predictors if factor.spline]
     wanted = {f: p for f in splines if f.spline and (p := knot_probabilities(f.spline))}
-    samples = [evaluate(site.data, factor.node, factor.label) for factor in wanted]
-    arguments = [*site.pooled_arguments(layout), *zip(wanted, samples, strict=True)]
+    samples = [evaluate(frame.data, factor.node, factor.label) for factor in wanted]
+    arguments = [*frame.pooled_arguments(layout), *zip(wanted, samples, strict=True)]
     found: list[Summary] = []
     if arguments:
         counts = [Count(term_of([f], formula), *count_values(x, cap)) for f, x in arguments]
         rows = (yield from guards.check_counts(net, counts, cap, len(layout.names)))["rows"]
-        while (share := site.moments(layout)) is not None:
+        while (share := frame.moments(layout)) is not None:
             sums = (yield from guards.total(net, {"moments": share}))["moments"]
             layout = yield from decide(net, Layout, partial(with_moments, layout, rows, sums))
     if wanted:

@@ -10,12 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
 
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.tables import Source
 from hushsum_agent.owner.ledger import Ledger
 from hushsum_agent.owner.offer import misspelling, offered_columns
 from hushsum_agent.owner.review import Reviewer
-from hushsum_agent.owner.site_file import Site
+from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_agent.run.tasks import FAULT_IN_THE_DATA, TableTask, Task
 from hushsum_agent.transport.standing import Send
 from hushsum_core.errors import HushsumError, InputError, PartyError, error_for, printable
@@ -46,7 +46,7 @@ class StandingSite:
         study: Study,
         identity: Identity,
         party: int,
-        owner: Site,
+        owner: SiteSettings,
         source: Source,
         state: Path,
         run: Run,
@@ -166,7 +166,7 @@ class StandingSite:
         asker, model = request.asked_by(self._study).name, describe_model(request.model)
         return printable(f"Request {request.short_id} of {asker}: {model}")
 
-    def _load(self, study: Study, task: TableTask) -> tuple[SiteData, str]:
+    def _load(self, study: Study, task: TableTask) -> tuple[ModelFrame, str]:
         before = self._stamp()
         try:
             task.load(study.model, self._owner.policy, study.names[self._party])
@@ -180,8 +180,8 @@ class StandingSite:
         if self._stamp() != before:
             reason = "its data file changed while it was read; ask again"
             raise InputError("The data file changed while it was read.", public=reason)
-        assert task.site is not None
-        return task.site, table
+        assert task.frame is not None
+        return task.frame, table
 
     def _stamp(self) -> tuple[int, ...]:
         with contextlib.suppress(OSError):

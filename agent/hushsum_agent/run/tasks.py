@@ -29,7 +29,7 @@ from hushsum_core.network import Steps
 from hushsum_core.network.totals import announce
 
 if TYPE_CHECKING:
-    from hushsum_agent.data.design.site import SiteData
+    from hushsum_agent.data.design.frame import ModelFrame
     from hushsum_agent.data.tables import Source
 
 FAULT_IN_THE_DATA = "it cannot run this model on its data; ask its owner, who has been told why"
@@ -38,9 +38,9 @@ _log = logging.getLogger("hushsum")
 
 
 class Task(ABC):
-    """What an agent computes. `site` has a table's rows once they are loaded."""
+    """What an agent computes. `frame` has a table's rows once they are loaded."""
 
-    site: "SiteData | None" = None
+    frame: "ModelFrame | None" = None
 
     @abstractmethod
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
@@ -124,12 +124,12 @@ class TableTask(Task):
     _loaded_for: Model | None = None
 
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
-        from hushsum_agent.data.design.site import SiteData
+        from hushsum_agent.data.design.frame import ModelFrame
         from hushsum_agent.run.analysis import Analysis
         from hushsum_agent.run.warnings import tell_owner
 
         # The run must use the very rows that were reviewed.
-        if self.site is not None and model == self._loaded_for:
+        if self.frame is not None and model == self._loaded_for:
             return self._fingerprint
         if model.dimension is not None:
             raise InputError(
@@ -138,17 +138,17 @@ class TableTask(Task):
             )
         with _faults_stay_here():
             permit = partial(check_columns, policy)
-            self.site = site = SiteData.open(
+            self.frame = frame = ModelFrame.open(
                 self.source, model, self.options, self.edits, permit, name
             )
             # A local run keeps no checkpoint.
-            self._fingerprint: bytes = b"" if self.local else site.data.fingerprint()
-            for note in site.notes:
+            self._fingerprint: bytes = b"" if self.local else frame.data.fingerprint()
+            for note in frame.notes:
                 _log.warning("%s", note)
-            for doubt in site.doubts:
-                tell_owner(site, doubt)
-            check_rows(policy, site.rows_used)
-            self._analysis = Analysis(site, model, policy, name, local=self.local)
+            for doubt in frame.doubts:
+                tell_owner(frame, doubt)
+            check_rows(policy, frame.rows_used)
+            self._analysis = Analysis(frame, model, policy, name, local=self.local)
         self._loaded_for = model
         return self._fingerprint
 

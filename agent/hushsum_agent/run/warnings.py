@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from hushsum_agent.data.design.coding_checks import boolean_doubts, comparisons, level_doubts
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.doubts import WARNINGS, Doubt
 from hushsum_core.models.design.layout import Layout
 from hushsum_core.models.design.schema import Schema
@@ -47,33 +47,33 @@ class Named(msgspec.Struct):
         )
 
 
-def tell_owner(site: SiteData, doubt: Doubt) -> None:
-    _log.warning("%s", f"{site.label}: {doubt.warning} {doubt.detail}".strip())
+def tell_owner(frame: ModelFrame, doubt: Doubt) -> None:
+    _log.warning("%s", f"{frame.label}: {doubt.warning} {doubt.detail}".strip())
 
 
 class Warnings:
     """One party's doubts in one attempt. They travel as a total, with a flag for each kind and
     column. In a `local` run one user owns all the data, so each party names itself instead."""
 
-    def __init__(self, site: SiteData, layout: Layout, named: Named, *, local: bool) -> None:
-        self._site, self._layout, self._local = site, layout, local
+    def __init__(self, frame: ModelFrame, layout: Layout, named: Named, *, local: bool) -> None:
+        self._frame, self._layout, self._local = frame, layout, local
         self._columns = {name_key(name): name for name in ("", *layout.columns)}
-        self._doubts = list(site.doubts)
+        self._doubts = list(frame.doubts)
         for doubt in self._given_the_layout(named):
             self._add(doubt)
 
     def _add(self, doubt: Doubt) -> None:
         if not any(doubt[:2] == known[:2] for known in self._doubts):
             self._doubts.append(doubt)
-            tell_owner(self._site, doubt)
+            tell_owner(self._frame, doubt)
 
     def _given_the_layout(self, named: Named) -> Iterator[Doubt]:
-        site, data = self._site, self._site.data
-        formula = site.formula_in(self._layout)
+        frame, data = self._frame, self._frame.data
+        formula = frame.formula_in(self._layout)
         categories = self._layout.categories(formula)
         if self._layout.names:
             yield from boolean_doubts(data, formula, categories)
-        for factor, own in site.levels.items():
+        for factor, own in frame.levels.items():
             key, name = next(iter(columns_of([factor]).items()), ("", ""))
             if factor not in categories:
                 yield from [Doubt("stored numbers", name)] * (key in self._columns)
@@ -98,7 +98,7 @@ class Warnings:
     def _check_comparisons(self, net: Network) -> Steps[None]:
         """A site that lacks the compared value, yet has as many values as the sites that have it,
         probably spells it otherwise."""
-        data, compared = self._site.data, comparisons(self._site.formula_in(self._layout))
+        data, compared = self._frame.data, comparisons(self._frame.formula_in(self._layout))
         if not compared:
             return
         groups = [by_value(data.labels[key].levels) for key in compared]

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import zmq
 
 from hushsum_agent.transport import Peers
-from hushsum_agent.transport.connection import ZERO_COPY_BYTES, Connection, Socket
+from hushsum_agent.transport.dealer import ZERO_COPY_BYTES, Dealer, Socket
 from hushsum_agent.transport.links import Links
 from hushsum_agent.transport.sockets import cannot_listen, resolve
 from hushsum_core.limits import LINK_WINDOW_MESSAGES, MAX_COLUMNS, MAX_PARTIES
@@ -36,8 +36,8 @@ class DirectTransport:
         context.set(zmq.MAX_SOCKETS, 2 * MAX_PARTIES + 16)
         context.setsockopt(zmq.LINGER, 0)
         self._accepted = self._admitted = self._unproven = 0
-        self.connections: dict[int, Connection] = {}
-        self._unproven_links: list[Connection] = []
+        self.dealers: dict[int, Dealer] = {}
+        self._unproven_links: list[Dealer] = []
         self._copy = True
         self._zap = context.socket(zmq.ROUTER)
         self._zap.bind(_ZAP)
@@ -116,12 +116,12 @@ class DirectTransport:
     def connect(self, peers: Peers, timeouts: Timeouts) -> None:
         self._disconnect()
         for place, (peer, ticket) in peers.items():
-            self.connections[place] = Connection(self.context, peer, ticket, timeouts)
+            self.dealers[place] = Dealer(self.context, peer, ticket, timeouts)
 
     def start(self, links: Links) -> None:
-        for receiver, connection in self.connections.items():
-            if not connection.proven:
-                connection.challenge(links.challenge(receiver))
+        for receiver, dealer in self.dealers.items():
+            if not dealer.proven:
+                dealer.challenge(links.challenge(receiver))
         self._note_unproven()
         deadline = time.monotonic() + PROBE_AFTER
         while self._unproven_links and (left := deadline - time.monotonic()) > 0:
@@ -129,18 +129,18 @@ class DirectTransport:
 
     def probe(self, links: Links) -> None:
         links.probe()
-        for receiver, connection in self.connections.items():
+        for receiver, dealer in self.dealers.items():
             unanswered = links.out_links[receiver].unanswered_probes
-            connection.redial_if_silent(unanswered)
-            if unanswered and not connection.proven:
-                connection.challenge(links.challenge(receiver))
+            dealer.redial_if_silent(unanswered)
+            if unanswered and not dealer.proven:
+                dealer.challenge(links.challenge(receiver))
         self._note_unproven()
 
     def _note_unproven(self) -> None:
-        self._unproven_links = [each for each in self.connections.values() if not each.proven]
+        self._unproven_links = [each for each in self.dealers.values() if not each.proven]
 
     def transmitter(self, receiver: int) -> Callable[[Buffer], None]:
-        return self.connections[receiver].transmit
+        return self.dealers[receiver].transmit
 
     def reply(self, route: bytes, record: Buffer) -> None:
         # A ROUTER drops what it cannot deliver, and never blocks.
@@ -164,7 +164,7 @@ class DirectTransport:
         return False
 
     def poll(self, links: Links, seconds: float) -> bool:
-        receivers = {connection.socket: place for place, connection in self.connections.items()}
+        receivers = {dealer.socket: place for place, dealer in self.dealers.items()}
         poller, news = zmq.Poller(), False
         for watched in (self.router, *receivers):
             poller.register(watched, zmq.POLLIN)
@@ -177,23 +177,23 @@ class DirectTransport:
         return news
 
     def _take_acks(self, links: Links, receiver: int) -> bool:
-        connection = self.connections[receiver]
-        if connection.proven:
-            room = [links.receive_ack(receiver, frames[0]) for frames in pending(connection.socket)]
+        dealer = self.dealers[receiver]
+        if dealer.proven:
+            room = [links.receive_ack(receiver, frames[0]) for frames in pending(dealer.socket)]
             return any(room)
         # One frame only: to ask this socket for the rest of a multipart message could abort.
-        frame, refused = connection.socket.recv(), links.refused
+        frame, refused = dealer.socket.recv(), links.refused
         news = links.receive_ack(receiver, frame)
         if links.refused == refused:
-            connection.trust()
+            dealer.trust()
         else:
-            connection.mute()
+            dealer.mute()
         self._note_unproven()
         return news
 
     def _disconnect(self) -> None:
-        while self.connections:
-            self.connections.popitem()[1].socket.close()
+        while self.dealers:
+            self.dealers.popitem()[1].socket.close()
 
     def close(self) -> None:
         """Returns once the port is free, which also takes `stop_accepting`."""

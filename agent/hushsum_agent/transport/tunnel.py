@@ -56,7 +56,7 @@ class Tunnel:
 
     @contextlib.asynccontextmanager
     async def open(self, to: bytes = b"", call: bytes = b"") -> AsyncIterator[ClientConnection]:
-        """A WebSocket that the relay has admitted for this `relay.Request`."""
+        """A WebSocket that the relay has admitted for this `relay.SignIn`."""
         socket = await self._connect()
         try:
             try:
@@ -126,9 +126,9 @@ class Tunnel:
                 f"Hushsum speaks version {PROTOCOL_VERSION}. Install the same Hushsum on both.",
                 public="the relay speaks another protocol version",
             )
-        claims = relay.Request(b"", to, call, b"").claims(self._url, challenge.nonce)
+        claims = relay.SignIn(b"", to, call, b"").claims(self._url, challenge.nonce)
         signature = self._identity.sign("relay", *claims)
-        await socket.send(wire.pack(relay.Request(self._identity.public, to, call, signature)))
+        await socket.send(wire.pack(relay.SignIn(self._identity.public, to, call, signature)))
         reply = wire.unpack(await socket.recv(decode=False), relay.Reply)
         if not reply.admitted:
             raise InputError(

@@ -29,7 +29,7 @@ class Challenge(msgspec.Struct, frozen=True):
     nonce: Token
 
 
-class Request(msgspec.Struct, frozen=True):
+class SignIn(msgspec.Struct, frozen=True):
     """A member's wish: to call the member with the key `to`, or to answer the call `call`.
 
     With neither it listens, and is sent the id of each call for it.

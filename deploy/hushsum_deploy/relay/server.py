@@ -70,10 +70,10 @@ class Relay:
                 with self._counted(caller, request):
                     await (self._call if request.to else self._listen)(caller, request)
 
-    async def _authenticate(self, caller: ServerConnection) -> relay.Request | None:
+    async def _authenticate(self, caller: ServerConnection) -> relay.SignIn | None:
         nonce = os.urandom(16)
         await caller.send(wire.pack(relay.Challenge(PROTOCOL_VERSION, nonce)))
-        request = wire.unpack(await caller.recv(decode=False), relay.Request)
+        request = wire.unpack(await caller.recv(decode=False), relay.SignIn)
         if request.key not in self._names or (request.to and request.to not in self._names):
             return None
         try:
@@ -84,7 +84,7 @@ class Relay:
         return request
 
     @contextlib.contextmanager
-    def _counted(self, caller: ServerConnection, request: relay.Request) -> Iterator[None]:
+    def _counted(self, caller: ServerConnection, request: relay.SignIn) -> Iterator[None]:
         """The oldest stream makes way, which bounds what one member can cost."""
         streams = self._streams[request.key, request.to]
         if len(streams) >= self._most_streams:
@@ -96,14 +96,14 @@ class Relay:
             with contextlib.suppress(ValueError):
                 streams.remove(caller)
 
-    async def _listen(self, caller: ServerConnection, request: relay.Request) -> None:
+    async def _listen(self, caller: ServerConnection, request: relay.SignIn) -> None:
         _log.info("%s is connected.", self._names[request.key])
         await caller.send(wire.pack(relay.Reply(admitted=True, connected=True)))
         for call in [call for call, (to, _) in self._calls.items() if to == request.key]:
             await caller.send(call)
         await caller.wait_closed()
 
-    async def _call(self, caller: ServerConnection, request: relay.Request) -> None:
+    async def _call(self, caller: ServerConnection, request: relay.SignIn) -> None:
         call, listeners = os.urandom(16), self._streams[request.to, _LISTENING]
         answer: asyncio.Future[ServerConnection] = asyncio.get_running_loop().create_future()
         self._calls[call] = (request.to, answer)
@@ -123,7 +123,7 @@ class Relay:
         if answer.done():
             await asyncio.gather(_copy(caller, answer.result()), _copy(answer.result(), caller))
 
-    async def _answer(self, called: ServerConnection, request: relay.Request) -> None:
+    async def _answer(self, called: ServerConnection, request: relay.SignIn) -> None:
         to, answer = self._calls.get(request.call, (None, None))
         if answer is not None and to == request.key and not answer.done():
             answer.set_result(called)

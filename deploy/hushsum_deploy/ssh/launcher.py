@@ -12,7 +12,7 @@ from hushsum_core.study import Study
 from hushsum_core.study.file import STUDY_FILE, bundle
 from hushsum_deploy.placement import Placement
 from hushsum_deploy.ssh import protocol
-from hushsum_deploy.ssh.connection import Connection
+from hushsum_deploy.ssh.host import RemoteHost
 
 # The party at fault may exit after those that it brought down.
 _VERDICT_SECONDS = 10.0
@@ -33,7 +33,7 @@ async def run_over_ssh(
 ) -> dict[str, bytes]:
     """The result.json of each party that finished, by name. `say` gets every line of output."""
     files = bundle(study)
-    connections = [Connection(member, _order(study, member, files), ssh, say) for member in members]
+    connections = [RemoteHost(member, _order(study, member, files), ssh, say) for member in members]
     logins = asyncio.Semaphore(_LOGINS_AT_ONCE)
     running = {asyncio.create_task(each.run(logins)): each for each in connections}
     try:
@@ -61,7 +61,7 @@ def _order(study: Study, member: Placement, files: dict[str, str]) -> protocol.O
 
 
 async def _watch(
-    study: Study, running: dict[asyncio.Task[None], Connection], coordinator: Connection
+    study: Study, running: dict[asyncio.Task[None], RemoteHost], coordinator: RemoteHost
 ) -> None:
     """Return when all have ended, or when those that still run cannot succeed."""
     someone_succeeded = False
@@ -85,7 +85,7 @@ async def _watch(
             return
 
 
-def _blame(connection: Connection) -> tuple[int, bool, bool]:
+def _blame(connection: RemoteHost) -> tuple[int, bool, bool]:
     """Lowest for a root cause: bad input, divergence, a break, then those that saw others fail.
 
     Among equals a party comes first, because it is told more than the coordinator is.

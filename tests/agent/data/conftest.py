@@ -3,7 +3,7 @@ import functools
 import msgspec
 import pytest
 
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.models.design.layout import Layout, settle, with_moments
 from hushsum_core.models.design.schema import Schema, merge_schemas
@@ -14,7 +14,7 @@ def _agree(model, *sources, **flags):
     """Take the sites through the whole exchange, each message by way of its wire form."""
     model = Model(formula=model) if isinstance(model, str) else model
     options = ReadOptions(**flags)
-    sites = [SiteData.open(s, model, options) for s in sources]
+    sites = [ModelFrame.open(s, model, options) for s in sources]
     schemas = [
         msgspec.msgpack.decode(msgspec.msgpack.encode(s.schema(f"site{i}")), type=Schema)
         for i, s in enumerate(sites)

@@ -5,8 +5,8 @@ import pandas as pd
 import patsy
 import pytest
 
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.matrix import predict_matrix
-from hushsum_agent.data.design.site import SiteData
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.errors import InputError
 from hushsum_core.models.design.schema import merge_schemas
@@ -112,7 +112,7 @@ def test_declared_levels_keep_their_order_and_are_not_shown(agree, write):
 def test_merging_is_associative(write):
     texts = ["y,a,g\n1,2,p\n", "G,y,b\nq,1,u\n", "y,b,a,c\n1,2,v,3\n"]
     a, b, c = (
-        SiteData.open(write(text), Model(target="y"), ReadOptions()).schema(str(i))
+        ModelFrame.open(write(text), Model(target="y"), ReadOptions()).schema(str(i))
         for i, text in enumerate(texts)
     )
     assert merge_schemas(merge_schemas(a, b), c) == merge_schemas(a, merge_schemas(b, c))

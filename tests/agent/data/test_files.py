@@ -211,10 +211,10 @@ def test_sheets(agree, check, tmp_path):
 
 def test_a_small_csv_needs_no_heavy_import(write):
     script = """import sys
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.models.model import Model
-site = SiteData.open(sys.argv[1], Model(target="y"), ReadOptions())
+site = ModelFrame.open(sys.argv[1], Model(target="y"), ReadOptions())
 print(site.rows_used, *{"pandas", "pyarrow", "scipy", "openpyxl"} & set(sys.modules))"""
     output = subprocess.check_output([sys.executable, "-c", script, write(CLEAN)], text=True)
     assert output.split() == ["3"]

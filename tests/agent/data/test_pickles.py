@@ -5,12 +5,12 @@ import pickle
 import pytest
 
 from hushsum_agent.data.options import ReadOptions
-from hushsum_agent.data.tables import Request, read_table
+from hushsum_agent.data.tables import Selection, read_table
 from hushsum_core.errors import InputError
 
 
 def read(path):
-    return read_table(path, ReadOptions(), Request(("y",), lambda names: {"y": False}))
+    return read_table(path, ReadOptions(), Selection(("y",), lambda names: {"y": False}))
 
 
 @pytest.mark.parametrize("protocol", [4, 5])

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import hushsum
 from hushsum import InputError, ReadOptions
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.options import ColumnEdit
 from hushsum_agent.data.tables import delimited
 from hushsum_agent.run.tasks import TableTask
@@ -121,7 +121,7 @@ def test_ordinary_rows_seldom_look_like_summaries(tmp_path):
             path := tmp_path / "a.csv", index=False
         )
         try:
-            alarms += bool(SiteData.open(path, Model(formula="y ~ x"), ReadOptions()).doubts)
+            alarms += bool(ModelFrame.open(path, Model(formula="y ~ x"), ReadOptions()).doubts)
         except InputError:
             alarms += 1
     assert alarms <= 1

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from hushsum import InputError, Policy, ReadOptions
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.owner.ledger import Ledger
 from hushsum_core.models.model import Model
 from support.keyed import roster
@@ -16,7 +16,7 @@ TABLE = synthetic_tables()["north"]
 
 def record(folder, table=TABLE, ending="converged", totals=("gram",), policy=None):
     ledger = Ledger(folder, roster()[0], 0, policy or Policy())
-    ledger.start(SiteData.open(table, Model(formula="y ~ a"), ReadOptions()))
+    ledger.start(ModelFrame.open(table, Model(formula="y ~ a"), ReadOptions()))
     ledger.note_total(totals)
     if ending is not None:
         ledger.end(ending)

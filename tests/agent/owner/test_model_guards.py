@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from hushsum import Policy, ReadOptions
-from hushsum_agent.data.design.site import SiteData
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.owner.ledger import Ledger, differencing
 from hushsum_agent.owner.terms import reasons_to_ask
 from hushsum_core.models.cells import Cells
@@ -143,7 +143,7 @@ def test_the_ledger_compares_a_fit_with_each_described_column(tmp_path):
     def entry(name, **model):
         (folder := tmp_path / name).mkdir()
         ledger = Ledger(None, load_study(HandStudy(folder, model=model).path), 0, Policy())
-        ledger.note_rows(SiteData.open(table, Model(**model), ReadOptions()))
+        ledger.note_rows(ModelFrame.open(table, Model(**model), ReadOptions()))
         return ledger.entry
 
     earlier = entry("table", describe=True, features=["y", "age"])

@@ -39,7 +39,7 @@ class Site:
     def runs(self, request, table=TABLE, total="gram", ending="converged"):
         def load(study):
             (task := TableTask(table)).load(study.model, self._policy, "north")
-            return task.site, str(hash(table.to_csv()))
+            return task.frame, str(hash(table.to_csv()))
 
         request = request_for(request) if isinstance(request, str) else request
         if ledger := self._reviewer().review(request, load):
@@ -156,7 +156,7 @@ def test_the_run_uses_the_rows_that_were_reviewed(tmp_path):
     for table in (TABLE, TABLE.iloc[1:]):
         table.to_csv(path, index=False)
         task.load(Model(formula="y ~ a"), Policy(), "north")
-    assert task.site.rows_used == len(TABLE)
+    assert task.frame.rows_used == len(TABLE)
 
 
 def test_an_approval_does_not_pass_to_another_request_with_its_id(tmp_path):

@@ -36,7 +36,7 @@ def load(folder, formula="ill ~ .", site=SITE, data=None):
     owner = load_site(folder / "site.toml", ReadOptions(), {})
     task = table_task(owner, data)
     task.load(Model(formula=formula), owner.policy, "north")
-    return task.site
+    return task.frame
 
 
 @pytest.mark.parametrize("typed", [False, True])

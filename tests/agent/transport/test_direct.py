@@ -9,7 +9,7 @@ import zmq
 from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
-from hushsum_agent.transport.connection import Connection
+from hushsum_agent.transport.dealer import Dealer
 from hushsum_agent.transport.direct import DirectTransport
 from hushsum_agent.transport.links import Links
 from hushsum_agent.transport.sockets import listen_address
@@ -92,7 +92,7 @@ def test_queues_handshakes_and_acknowledgements_are_bounded(transport):
     assert 0 < transport.router.rcvhwm * LARGEST <= 2**28
     assert transport.router.handshake_ivl > 0
     peer = Member("north", b"", transport.address)
-    with Connection(transport.context, peer, b"ticket", Timeouts(10, 3)).socket as dealer:
+    with Dealer(transport.context, peer, b"ticket", Timeouts(10, 3)).socket as dealer:
         assert 0 < dealer.maxmsgsize <= 1024
 
 
@@ -117,7 +117,7 @@ def test_records_wait_until_the_listener_has_proved_its_keys(transport, genuine)
             else:
                 listener.send_multipart([route, bytes(60)])
             transport.poll(links, PATIENCE)
-            connection = transport.connections[1]
+            connection = transport.dealers[1]
             assert (connection.proven, len(connection.backlog)) == (genuine, not genuine)
             if genuine:
                 assert listener.recv_multipart()[1][0] == DATA

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hushsum_agent.data.design.uses import column_uses, known_words
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.data.options import ReadOptions
-from hushsum_agent.data.tables import Request, Source, read_table
+from hushsum_agent.data.tables import Selection, Source, read_table
 from hushsum_agent.data.tables.table import shown
 from hushsum_agent.data.tables.values import Labels
 from hushsum_core.arrays import Array, Codes
@@ -175,8 +175,8 @@ def predict_matrix(
     uses = column_uses(formula, layout.categories(formula))
     wanted = {use.name: use.as_levels for use in uses.values()}
     words = known_words(formula) + tuple(name for names in layout.levels.values() for name in names)
-    request = Request(tuple(wanted), lambda _: wanted, words, keep_empty_rows=True)
-    table = read_table(source, options, request)
+    selection = Selection(tuple(wanted), lambda _: wanted, words, keep_empty_rows=True)
+    table = read_table(source, options, selection)
     data = Variables(table, uses, options, party or "", fitting=False)
 
     def spread(values: Array) -> Array:

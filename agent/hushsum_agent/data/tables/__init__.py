@@ -8,11 +8,11 @@ from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.data.tables.archives import unpacked
 from hushsum_agent.data.tables.delimited import read_delimited
 from hushsum_agent.data.tables.statistical import read_statistical, statistical_format
-from hushsum_agent.data.tables.table import DataFile, Request, Source, Table, unreadable
+from hushsum_agent.data.tables.table import DataFile, Selection, Source, Table, unreadable
 from hushsum_agent.data.tables.typed import read_arrow_file, read_frame
 from hushsum_agent.data.tables.workbook import read_workbook
 
-__all__ = ["Request", "Source", "Table", "read_table"]
+__all__ = ["Selection", "Source", "Table", "read_table"]
 
 _FOREIGN = {
     (b"\xd0\xcf\x11\xe0",): "an old or password-protected Excel file. Save it as plain xlsx or CSV",
@@ -25,10 +25,10 @@ _FOREIGN = {
 }
 
 
-def read_table(source: Source, options: ReadOptions, request: Request) -> Table:
+def read_table(source: Source, options: ReadOptions, selection: Selection) -> Table:
     """A file's kind is told from its first bytes, whatever its name."""
     if not isinstance(source, str | os.PathLike):
-        return read_frame(source, options, request)
+        return read_frame(source, options, selection)
     path = Path(source)
     try:
         path = path.expanduser()
@@ -39,12 +39,12 @@ def read_table(source: Source, options: ReadOptions, request: Request) -> Table:
         raise _cannot_read(path, error) from None
     try:
         with unpacked(path) as plain:
-            return _read_file(DataFile(plain, str(path)), options, request)
+            return _read_file(DataFile(plain, str(path)), options, selection)
     except OSError as error:
         raise _cannot_read(path, error) from None
 
 
-def _read_file(source: DataFile, options: ReadOptions, request: Request) -> Table:
+def _read_file(source: DataFile, options: ReadOptions, selection: Selection) -> Table:
     with source.path.open("rb") as file:
         start = file.read(512)
     for signatures, problem in _FOREIGN.items():
@@ -53,12 +53,12 @@ def _read_file(source: DataFile, options: ReadOptions, request: Request) -> Tabl
     if start[257:262] == b"ustar" and 0 in start[:257]:
         raise unreadable(f"{source} is a tar archive. Unpack it first.")
     if start.startswith((b"PAR1\x15", b"ARROW1\0")):
-        return read_arrow_file(source, options, request, parquet=start.startswith(b"PAR1"))
+        return read_arrow_file(source, options, selection, parquet=start.startswith(b"PAR1"))
     if start.startswith(b"PK\x03\x04"):
-        return read_workbook(source, options, request)
+        return read_workbook(source, options, selection)
     if kind := statistical_format(start):
-        return read_statistical(source, kind, options, request)
-    return read_delimited(source, options, request)
+        return read_statistical(source, kind, options, selection)
+    return read_delimited(source, options, selection)
 
 
 def _cannot_read(path: Path, error: Exception) -> Exception:

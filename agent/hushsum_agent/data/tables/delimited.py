@@ -22,7 +22,14 @@ from hushsum_agent.data.tables.rows import (
     skipped_data,
 )
 from hushsum_agent.data.tables.spelling import is_number
-from hushsum_agent.data.tables.table import DataFile, Request, Row, Table, pick_columns, unreadable
+from hushsum_agent.data.tables.table import (
+    DataFile,
+    Row,
+    Selection,
+    Table,
+    pick_columns,
+    unreadable,
+)
 from hushsum_core.errors import InputError
 
 # Below this size, importing pyarrow takes longer than it saves.
@@ -32,9 +39,9 @@ _DELIMITERS = "\t;|, "
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
 
 
-def read_delimited(source: DataFile, options: ReadOptions, request: Request) -> Table:
+def read_delimited(source: DataFile, options: ReadOptions, selection: Selection) -> Table:
     label, skip = str(source), options.skip_rows or 0
-    encoding, guessed = find_encoding(source, options.encoding, request.names + request.words)
+    encoding, guessed = find_encoding(source, options.encoding, selection.names + selection.words)
 
     def lines(after: int) -> Iterator[str]:
         with source.path.open(encoding=encoding) as file:
@@ -45,7 +52,7 @@ def read_delimited(source: DataFile, options: ReadOptions, request: Request) -> 
     if skip and not top and not any(lines(skip - 1)):
         raise unreadable(f"{label} has fewer lines than --skip-rows {skip}. Give a smaller number.")
     readings = [
-        _reading(top, skip, delimiter, options, request)
+        _reading(top, skip, delimiter, options, selection)
         for delimiter in options.separator or _DELIMITERS
     ]
     delimiter, sample, header = max(readings, key=lambda reading: _score(*reading[1:]))
@@ -61,7 +68,7 @@ def read_delimited(source: DataFile, options: ReadOptions, request: Request) -> 
             f"{body[0].line} does not fit it. Pass over the text above the table with --skip-rows, "
             "and give --columns if no header is left."
         )
-    picks = pick_columns(label, header.names, request)
+    picks = pick_columns(label, header.names, selection)
     marks = proven_marks(body)
     table = None
     if body and encoding.startswith("utf-8") and source.path.stat().st_size >= BULK_BYTES:
@@ -71,7 +78,9 @@ def read_delimited(source: DataFile, options: ReadOptions, request: Request) -> 
         rows = itertools.dropwhile(
             lambda row: row[0] <= above, _split(lines(skip), skip, delimiter, label)
         )
-        table = gather(label, rows, header, picks, unit="line", keep_empty=request.keep_empty_rows)
+        table = gather(
+            label, rows, header, picks, unit="line", keep_empty=selection.keep_empty_rows
+        )
     if skip:
         last = "".join(collections.deque(filter(str.strip, itertools.islice(lines(0), skip)), 1))
         with contextlib.suppress(InputError):
@@ -124,7 +133,7 @@ def _split(
 
 
 def _reading(
-    top: list[str], skip: int, delimiter: str, options: ReadOptions, request: Request
+    top: list[str], skip: int, delimiter: str, options: ReadOptions, selection: Selection
 ) -> tuple[str, list[Row], Header]:
     sample: list[Row] = []
     try:
@@ -133,7 +142,7 @@ def _reading(
                 sample.append(Row(line, cells))
     except InputError:
         pass  # Either the wrong delimiter, or a fault that the full pass reports.
-    header = find_header(sample, request.names, options.columns)
+    header = find_header(sample, selection.names, options.columns)
     if delimiter == " " and header.names[:1] == ["#"]:
         uncommented = dataclasses.replace(header, names=header.names[1:], span=0)
         header = max(header, uncommented, key=lambda option: _score(sample, option))

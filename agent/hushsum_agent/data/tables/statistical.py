@@ -9,7 +9,7 @@ from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.data.tables.spelling import cell_text
 from hushsum_agent.data.tables.table import (
     DataFile,
-    Request,
+    Selection,
     Table,
     TextCells,
     pick_columns,
@@ -34,7 +34,9 @@ def statistical_format(start: bytes) -> str | None:
     return next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), None)
 
 
-def read_statistical(source: DataFile, kind: str, options: ReadOptions, request: Request) -> Table:
+def read_statistical(
+    source: DataFile, kind: str, options: ReadOptions, selection: Selection
+) -> Table:
     import pyreadstat
 
     def read(**more: Any) -> Any:
@@ -43,7 +45,7 @@ def read_statistical(source: DataFile, kind: str, options: ReadOptions, request:
 
     try:
         _, about = read(metadataonly=True)
-        picks = pick_columns(source.label, about.column_names, request)
+        picks = pick_columns(source.label, about.column_names, selection)
         stored = [about.column_names[pick.position] for pick in picks]
         values, about = read(usecols=stored or about.column_names[:1])
         labels = dict(about.variable_value_labels)

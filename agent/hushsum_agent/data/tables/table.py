@@ -73,7 +73,7 @@ class TextCells:
 
 
 @dataclass(frozen=True)
-class Request:
+class Selection:
     """What a reader is asked for. `names` must be in the header, and help to find it.
 
     `choose` is given the header's names. It returns the columns to read, each with whether its
@@ -108,7 +108,7 @@ class Table:
     delimiter: str = ""
     # The decimal marks that the first rows prove, in any column.
     marks: frozenset[str] = frozenset()
-    # Whether a line above the header could be the header too. The request has then picked it.
+    # Whether a line above the header could be the header too. The selection has then picked it.
     header_in_doubt: bool = False
     encoding_guessed: bool = False
     # The label of each row that begins like a summary, such as Total.
@@ -129,18 +129,18 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
-def pick_columns(label: str, header: Sequence[str], request: Request) -> list[Pick]:
-    """Match the request to a header by name. Columns that it does not use are not judged."""
+def pick_columns(label: str, header: Sequence[str], selection: Selection) -> list[Pick]:
+    """Match the selection to a header by name. Columns that it does not use are not judged."""
     positions: dict[str, list[int]] = {}
     for position, name in enumerate(header):
         if not _UNNAMED.fullmatch(key := name_key(name)):
             positions.setdefault(key, []).append(position)
     named = [tidy(header[found[0]]) for found in positions.values()]
-    for name in request.names:
+    for name in selection.names:
         if name_key(name) not in positions:
             raise _no_column(label, name, named)
     picks = []
-    for name, as_text in request.choose(named).items():
+    for name, as_text in selection.choose(named).items():
         found = positions.get(name_key(name))
         if found is None:
             raise _no_column(label, name, named)

@@ -11,7 +11,7 @@ from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.data.tables.spelling import cell_text
 from hushsum_agent.data.tables.table import (
     DataFile,
-    Request,
+    Selection,
     Table,
     TextCells,
     pick_columns,
@@ -27,15 +27,15 @@ _CHUNK_ROWS = 50_000
 _DAY_SECONDS = 86_400
 
 
-def read_frame(frame: Any, options: ReadOptions, request: Request) -> Table:
-    label = f"The data frame of {request.party}" if request.party else "The data frame"
+def read_frame(frame: Any, options: ReadOptions, selection: Selection) -> Table:
+    label = f"The data frame of {selection.party}" if selection.party else "The data frame"
     if not hasattr(frame, "iloc"):
         table = as_arrow(frame, label)
-        return _read_arrow(label, table.schema, len(table), table.column, options, request)
+        return _read_arrow(label, table.schema, len(table), table.column, options, selection)
     if frame.ndim != 2:
         raise unreadable("The data is one column. Give a path or a data frame.")
     header = _names(label, [str(name) for name in frame.columns], options)
-    picks = pick_columns(label, header, request)
+    picks = pick_columns(label, header, selection)
     series = {pick.name: frame.iloc[:, pick.position] for pick in picks}
     columns = {pick.name: _series_cells(series[pick.name], pick.as_text) for pick in picks}
     index, booleans = frame.index, {name for name in series if series[name].dtype.kind == "b"}
@@ -79,7 +79,7 @@ def _series_cells(series: "pd.Series[Any]", as_text: bool) -> Array | TextCells:
 
 
 def read_arrow_file(
-    source: DataFile, options: ReadOptions, request: Request, *, parquet: bool
+    source: DataFile, options: ReadOptions, selection: Selection, *, parquet: bool
 ) -> Table:
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -89,7 +89,7 @@ def read_arrow_file(
             if not parquet:
                 table = pa.ipc.open_file(opened).read_all()
                 return _read_arrow(
-                    source.label, table.schema, len(table), table.column, options, request
+                    source.label, table.schema, len(table), table.column, options, selection
                 )
             file = pq.ParquetFile(opened)
             schema, rows = file.schema_arrow, file.metadata.num_rows
@@ -97,7 +97,7 @@ def read_arrow_file(
             def column(position: int) -> Any:
                 return file.read([schema.names[position]], use_threads=False).column(0)
 
-            return _read_arrow(source.label, schema, rows, column, options, request)
+            return _read_arrow(source.label, schema, rows, column, options, selection)
     except (pa.ArrowException, OSError, ValueError) as error:
         kind = "Parquet" if parquet else "Arrow"
         raise unreadable(
@@ -111,7 +111,7 @@ def _read_arrow(
     rows: int,
     column: Callable[[int], Any],
     options: ReadOptions,
-    request: Request,
+    selection: Selection,
 ) -> Table:
     import pyarrow as pa
 
@@ -122,7 +122,7 @@ def _read_arrow(
     }
     table = Table(label, {}, rows, lambda row: f"row {row + 1}")
     for position, name, as_text in pick_columns(
-        label, _names(label, schema.names, options), request
+        label, _names(label, schema.names, options), selection
     ):
         values = column(position)
         if pa.types.is_nested(values.type):

@@ -22,8 +22,8 @@ from hushsum_agent.data.tables.spelling import cell_text
 from hushsum_agent.data.tables.table import (
     DataFile,
     Pick,
-    Request,
     Row,
+    Selection,
     Table,
     pick_columns,
     shown,
@@ -37,7 +37,7 @@ from hushsum_core.models.formula.tokens import name_key
 _Merged = dict[int, list[tuple[int, str]]]
 
 
-def read_workbook(source: DataFile, options: ReadOptions, request: Request) -> Table:
+def read_workbook(source: DataFile, options: ReadOptions, selection: Selection) -> Table:
     from openpyxl import load_workbook
 
     # Given a source, openpyxl would judge the file by its extension.
@@ -45,10 +45,10 @@ def read_workbook(source: DataFile, options: ReadOptions, request: Request) -> T
         warnings.filterwarnings("ignore", module="openpyxl")
         try:
             book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            sheet, sample, header = _choose_sheet(source, book.worksheets, options, request)
+            sheet, sample, header = _choose_sheet(source, book.worksheets, options, selection)
             label = f"{source} (sheet {sheet.title!r})"
             header.require_sound(label)
-            picks = pick_columns(label, header.names, request)
+            picks = pick_columns(label, header.names, selection)
             above = sample[header.start - 1].line if header.start else options.skip_rows or 0
             blanks: dict[int, list[Pick]] = {}
             merged = _merged_values(file, sheet.title, above)
@@ -150,7 +150,7 @@ def _require_computed(
 
 
 def _choose_sheet(
-    source: DataFile, sheets: list[Any], options: ReadOptions, request: Request
+    source: DataFile, sheets: list[Any], options: ReadOptions, selection: Selection
 ) -> tuple[Any, list[Row], Header]:
     """The sheet that was asked for, or else the only one that holds the model's columns."""
     titles = ", ".join(shown(sheet.title) for sheet in sheets)
@@ -164,7 +164,7 @@ def _choose_sheet(
     readings = []
     for sheet in sheets:
         sample = list(itertools.islice(_rows(sheet, options.skip_rows or 0), SAMPLE_ROWS))
-        readings.append((sheet, sample, find_header(sample, request.names, options.columns)))
+        readings.append((sheet, sample, find_header(sample, selection.names, options.columns)))
     scores = [(header.matches, bool(sample)) for _, sample, header in readings]
     best = [
         reading for reading, score in zip(readings, scores, strict=True) if score == max(scores)

@@ -28,7 +28,7 @@ _CONNECT_SECONDS = 30
 _LEAST_START_SECONDS = 60.0
 
 
-class Connection:
+class RemoteHost:
     """One member's ssh session. `failure` stays None if it succeeds or is stopped from here.
 
     `broken` marks a failure that is not Hushsum's own: ssh's, or a crash.

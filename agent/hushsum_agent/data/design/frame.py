@@ -31,7 +31,7 @@ from hushsum_agent.data.design.variables import Variables, identifies
 from hushsum_agent.data.doubts import Doubt
 from hushsum_agent.data.edits import read_edited
 from hushsum_agent.data.options import ColumnEdit, ReadOptions
-from hushsum_agent.data.tables import Request, Source, Table
+from hushsum_agent.data.tables import Selection, Source, Table
 from hushsum_agent.data.tables.spelling import is_number
 from hushsum_core import limits
 from hushsum_core.arrays import Array
@@ -48,7 +48,7 @@ from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.model import Model
 
 
-class SiteData:
+class ModelFrame:
     """One site's rows for one model. `open` raises for what can be judged without the others.
 
     `levels` has, for each category whose levels are not declared, the number of rows at each.
@@ -110,10 +110,10 @@ class SiteData:
         named = model_formula(model)
         permit(used := columns_of(named.factors).values())
         # A misspelt name among the declared levels would leave a code to pass for a number.
-        request = Request(
+        selection = Selection(
             (*used, *named.removed, *model.levels), choose, known_words(named), party=party
         )
-        return cls(read_edited(source, options, request, edits or {}), model, options, party)
+        return cls(read_edited(source, options, selection, edits or {}), model, options, party)
 
     @property
     def rows_used(self) -> int:

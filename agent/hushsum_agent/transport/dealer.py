@@ -25,7 +25,7 @@ _NOBLOCK = int(zmq.NOBLOCK)
 _send: Callable[[Socket, Buffer, int, bool], object] = cast(Any, zmq.backend.Socket.send)
 
 
-class Connection:
+class Dealer:
     """One out-edge's DEALER socket.
 
     ZeroMQ would buffer an endless multipart message from whoever listens at the peer's address.
