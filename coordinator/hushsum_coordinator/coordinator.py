@@ -33,17 +33,20 @@ class Coordinator:
     """The coordinator's state. `ending` is set once the run has ended, `over` once all know it."""
 
     def __init__(self, study: Study, now: float, planner: Planner | None = None) -> None:
-        self.study, self._timeouts = study, study.timeouts
+        self.study = study
+        self._timeouts = study.timeouts
         self.parties = [
             PartyState(name, Deadline(self._timeouts.patience, now)) for name in study.names
         ]
         self.attempt: AttemptState | None = None
         self.ending: control.End | None = None
-        self.over, self.hold_up = False, ""
+        self.over = False
+        self.hold_up = ""
         self.attempts = self.refused = 0
         self._planner = planner or study.run.schedule
         self._seed = secrets.randbits(63) if study.run.seed is None else study.run.seed
-        self._stall, self._linger = StallDetector(study, now), Deadline(0, now)
+        self._stall = StallDetector(study, now)
+        self._linger = Deadline(0, now)
 
     @property
     def present(self) -> list[PartyState]:
@@ -65,7 +68,8 @@ class Coordinator:
     def has_business(self, caller: int, connection: Connection, join: control.Join) -> bool:
         """False, once it has been answered, for a caller with another study or that only checks."""
         if differences := self.study.differences(join.study):
-            name, where = self.study.callers[caller].name, printable(", ".join(differences[:8]))
+            name = self.study.callers[caller].name
+            where = printable(", ".join(differences[:8]))
             why = f"its study file differs from the coordinator's in {where}"
             reason = f"{name} is refused: {why}. Use the same study file everywhere."
             connection.send(control.End(InputError.exit_code, reason))
@@ -103,7 +107,10 @@ class Coordinator:
                 "further. Mend the cause in its log, then start everyone again.",
                 now,
             )
-        state.connection, state.process, state.offered, state.note = connection, process, False, ""
+        state.connection = connection
+        state.process = process
+        state.offered = False
+        state.note = ""
         state.declined = False
         state.absence.reset(now)
         connection.send(self._membership())
@@ -112,13 +119,15 @@ class Coordinator:
         elif newcomer:
             _log.info("%s has joined.", state.name)
             self._abandon_attempt()
-            state.hello, state.heartbeat = None, control.Heartbeat("loading")
+            state.hello = None
+            state.heartbeat = control.Heartbeat("loading")
         else:
             self._stall.reconnected(party, now)
 
     def leave(self, party: int, connection: Connection) -> None:
         if self.parties[party].connection is connection:
-            self.parties[party].connection, self.parties[party].offered = None, False
+            self.parties[party].connection = None
+            self.parties[party].offered = False
             self._check_over()
 
     def receive(
@@ -145,7 +154,9 @@ class Coordinator:
             _log.warning("%s stopped: %s", state.name, printable(message.reason))
             if self.attempt is None and message.recoverable:
                 connection.send(control.End(PartyError.exit_code))
-                state.connection, state.offered, state.declined = None, False, True
+                state.connection = None
+                state.offered = False
+                state.declined = True
             else:
                 self.fail(f"{state.name} stopped the run: {printable(message.reason)}", now)
         elif self.attempt is not None and state.offered:
@@ -162,7 +173,8 @@ class Coordinator:
             self.attempt.retell(party)
         else:
             self._abandon_attempt()
-            state.hello, state.offered = None if offer.used else offer.hello, True
+            state.hello = None if offer.used else offer.hello
+            state.offered = True
             if offer.used:
                 self._send(party, control.Renew())
             self._begin_if_ready(now)
@@ -170,7 +182,8 @@ class Coordinator:
     def _abandon_attempt(self) -> None:
         if self.attempt is not None:
             _log.info("Starting a new attempt with fresh keys.")
-            members, self.attempt = self.attempt.members, None
+            members = self.attempt.members
+            self.attempt = None
             for party in members:
                 self.parties[party].hello = None
                 self._send(party, control.Renew())
@@ -209,7 +222,8 @@ class Coordinator:
             self.fail(self._stall.explain(heartbeats), now)
 
     def _give_up_on(self, absent: list[PartyState], now: float) -> None:
-        names, seconds = ", ".join(state.described for state in absent), self._timeouts.timeout
+        names = ", ".join(state.described for state in absent)
+        seconds = self._timeouts.timeout
         reason = f"{names} stayed away for more than {seconds:g} s."
         advice = "Start everyone again when it is back; the run goes on from its checkpoints."
         if all(state.declined for state in absent):
@@ -223,7 +237,9 @@ class Coordinator:
         for state in absent:
             if state.connection is not None:
                 state.connection.close()
-            state.connection, state.offered, state.dropped = None, False, True
+            state.connection = None
+            state.offered = False
+            state.dropped = True
         self._abandon_attempt()
         self._begin_if_ready(now)
 

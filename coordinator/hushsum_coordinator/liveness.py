@@ -46,7 +46,8 @@ class PartyState:
     def take_heartbeat(self, heartbeat: control.Heartbeat) -> None:
         self.heartbeat = heartbeat
         if heartbeat.rounds > self.furthest_round:
-            self.furthest_round, self.idle_starts = heartbeat.rounds, 0
+            self.furthest_round = heartbeat.rounds
+            self.idle_starts = 0
 
     def heard_within(self, seconds: float) -> bool:
         return self.connection is not None and self.absence.waited <= seconds
@@ -66,7 +67,8 @@ class StallDetector:
     """Notices that a run stands still although everyone is there, and says why."""
 
     def __init__(self, study: Study, now: float) -> None:
-        self._study, self._deadline = study, Deadline(study.timeouts.patience, now)
+        self._study = study
+        self._deadline = Deadline(study.timeouts.patience, now)
         self._excused: set[int] = set()
         self._last_message = now
 
@@ -109,12 +111,14 @@ class StallDetector:
         )
 
     def _broken_links(self, heartbeats: Mapping[int, Heartbeat], diagnosed_only: bool) -> list[str]:
-        parties, broken = self._study.parties, []
+        parties = self._study.parties
+        broken = []
         for party, heartbeat in heartbeats.items():
             for other in heartbeat.unanswered:
                 cause = dict(heartbeat.causes).get(other)
                 if other < len(parties) and (cause or not diagnosed_only):
-                    a, b = parties[party], parties[other]
+                    a = parties[party]
+                    b = parties[other]
                     link = f"{a.name} cannot reach {b.name} {self._study.route(a, b)}"
                     broken.append(f"{link} ({printable(cause)})" if cause else link)
         return broken

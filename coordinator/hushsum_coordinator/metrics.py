@@ -92,9 +92,12 @@ def measure(
     """The rate is taken since `earlier`."""
     if isinstance(coordinator, RequestQueue):
         return _measure_standing(coordinator, seconds, earlier)
-    study, attempt, state = coordinator.study, coordinator.attempt, _state(coordinator)
+    study = coordinator.study
+    attempt = coordinator.attempt
+    state = _state(coordinator)
     heartbeats = [party.heartbeat for party in coordinator.present]
-    slowest, rate = min(heartbeat.rounds for heartbeat in heartbeats), 0.0
+    slowest = min(heartbeat.rounds for heartbeat in heartbeats)
+    rate = 0.0
     if (
         earlier is not None
         and seconds > earlier.seconds
@@ -144,7 +147,8 @@ def _resumed_since(earlier: Metrics, coordinator: Coordinator) -> bool:
 
 
 def _state(coordinator: Coordinator) -> str:
-    attempt, ending = coordinator.attempt, coordinator.ending
+    attempt = coordinator.attempt
+    ending = coordinator.ending
     if ending is not None:
         failed = ending.exit_code or (attempt is not None and any(attempt.exit_codes.values()))
         return "failed" if failed else "done"
@@ -166,11 +170,13 @@ def _active(coordinator: Coordinator, round_number: int) -> bytes:
 
 
 def _parties(coordinator: Coordinator) -> list[PartyMetrics]:
-    names, missing = coordinator.study.names, {party.name for party in coordinator.missing}
+    names = coordinator.study.names
+    missing = {party.name for party in coordinator.missing}
     finished = {} if coordinator.attempt is None else coordinator.attempt.exit_codes
     parties = []
     for place, party in enumerate(coordinator.parties):
-        heartbeat, other = party.heartbeat, party.heartbeat.waiting_for
+        heartbeat = party.heartbeat
+        other = party.heartbeat.waiting_for
         state: str = heartbeat.phase
         if party.dropped or place in finished or party.name in missing:
             state = "dropped" if party.dropped else "done" if place in finished else "missing"

@@ -63,7 +63,8 @@ class RequestQueue:
     over = False
 
     def __init__(self, study: Study, now: float) -> None:
-        self.study, self.roster = study, Coordinator(study, now)
+        self.study = study
+        self.roster = Coordinator(study, now)
         self.sites: dict[int, _Caller] = {}
         self.run: Coordinator | None = None
         self.past: deque[Listing] = deque(maxlen=_REMEMBERED)
@@ -82,7 +83,8 @@ class RequestQueue:
 
     def host_of(self, place: int, join: control.Join) -> "RequestQueue | Coordinator":
         """Who is to hear this caller."""
-        run, is_party = self.run, place < len(self.study.parties)
+        run = self.run
+        is_party = place < len(self.study.parties)
         return run if run and is_party and join.study == run.study.field_digests else self
 
     def join(self, place: int, connection: Connection, join: control.Join, now: float) -> bool:
@@ -102,7 +104,8 @@ class RequestQueue:
                     return False
                 self._hang_up(old)
             _log.info("%s is up.", self.study.names[place])
-            self.sites[place], self.roster.parties[place].note = caller, ""
+            self.sites[place] = caller
+            self.roster.parties[place].note = ""
         elif (
             sum(c.place == place for c in self._callers.values()) >= limits.MAX_ANALYST_CONNECTIONS
         ):
@@ -114,7 +117,8 @@ class RequestQueue:
         return True
 
     def leave(self, place: int, connection: Connection) -> None:
-        caller, current = self._callers.pop(connection, None), self._current
+        caller = self._callers.pop(connection, None)
+        current = self._current
         if caller is None:
             return
         if self.sites.get(place) is caller:
@@ -164,7 +168,8 @@ class RequestQueue:
             case standing.Ask(body) if own is None:
                 try:
                     request = read_request(body)
-                    name, study = request.asked_by(self.study).name, request.study_in(self.study)
+                    name = request.asked_by(self.study).name
+                    study = request.study_in(self.study)
                 except HushsumError as error:
                     analyst.connection.send(control.End(error.exit_code, str(error)))
                 else:
@@ -195,7 +200,8 @@ class RequestQueue:
                     self._deliver(current)
 
     def _weigh_verdicts(self, pending: _Pending) -> None:
-        verdicts, names = sorted(pending.verdicts.items()), self.study.names
+        verdicts = sorted(pending.verdicts.items())
+        names = self.study.names
         refusers: dict[str, list[str]] = {}
         for place, verdict in verdicts:
             if verdict.verdict == "refused":
@@ -230,7 +236,8 @@ class RequestQueue:
         if self._current is None and len(self.sites) == len(self.study.parties):
             self._current = next(filter(self._may_go, self._queue), None)
             if self._current is not None:
-                self._current.verdicts, self._current.listing.state = {}, "in review"
+                self._current.verdicts = {}
+                self._current.listing.state = "in review"
                 self._tell_sites(self._current.ask)
 
     def _may_go(self, pending: _Pending) -> bool:
@@ -260,7 +267,9 @@ class RequestQueue:
         _log.info("Request %s of %s: %s.", pending.listing.id, pending.listing.asked_by, state)
 
     def _progress(self, pending: _Pending) -> standing.Progress:
-        request, names, run = pending.study.request, self.study.names, self.run
+        request = pending.study.request
+        names = self.study.names
+        run = self.run
         if absent := tuple(name for place, name in enumerate(names) if place not in self.sites):
             return standing.Progress(request, "missing", absent)
         if pending is not self._current:

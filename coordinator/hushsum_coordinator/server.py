@@ -31,7 +31,8 @@ _GREETING_SECONDS = 30.0
 
 class _Connection:
     def __init__(self, writer: asyncio.StreamWriter, channel: Channel) -> None:
-        self._writer, self._channel = writer, channel
+        self._writer = writer
+        self._channel = channel
 
     def send(self, message: control.Message) -> None:
         if self._writer.transport.get_write_buffer_size() > 4 * MAX_CONTROL_BYTES:
@@ -45,7 +46,8 @@ class _Connection:
 
 class _Server:
     def __init__(self, coordinator: Coordinator | RequestQueue, identity: Identity) -> None:
-        self._coordinator, self._identity = coordinator, identity
+        self._coordinator = coordinator
+        self._identity = identity
         self.over = asyncio.Event()
         self.callers: dict[asyncio.StreamWriter, asyncio.Task[None]] = {}
         self._unauthenticated: dict[asyncio.StreamWriter, None] = {}

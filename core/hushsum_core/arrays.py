@@ -13,6 +13,7 @@ def upper_half(symmetric: Array) -> Array:
 
 
 def from_upper_half(values: Array, size: int) -> Array:
-    symmetric, upper = np.empty((size, size)), np.triu_indices(size)
+    symmetric = np.empty((size, size))
+    upper = np.triu_indices(size)
     symmetric[upper] = symmetric.T[upper] = values
     return symmetric

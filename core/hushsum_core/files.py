@@ -92,7 +92,8 @@ def append_line(path: Path, line: bytes, *, private: bool = False) -> None:
     with os.fdopen(os.open(path, flags, 0o600 if private else 0o666), "a+b", buffering=0) as file:
         file.seek(max(0, file.seek(0, os.SEEK_END) - 1))
         # A power cut may have left half a line.
-        line, written = b"\n" * (file.read(1) not in (b"", b"\n")) + line + b"\n", 0
+        line = b"\n" * (file.read(1) not in (b"", b"\n")) + line + b"\n"
+        written = 0
         try:
             while written < len(line):
                 written += file.write(line[written:])

@@ -14,7 +14,8 @@ class Registry(Mapping[str, T]):
     """A mapping from each name to the `attribute` of its module in `modules`."""
 
     def __init__(self, attribute: str, **modules: str) -> None:
-        self._attribute, self.modules = attribute, modules
+        self._attribute = attribute
+        self.modules = modules
 
     def __getitem__(self, name: str) -> T:
         return cast(T, getattr(import_module(self.modules[name]), self._attribute))

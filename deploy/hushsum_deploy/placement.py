@@ -13,7 +13,9 @@ from hushsum_core.errors import InputError, did_you_mean
 from hushsum_core.study import Study
 from hushsum_core.study.members import Address, parse_relay
 
-COORDINATOR, AGENT, RELAY = "coordinator", "agent", "relay"
+COORDINATOR = "coordinator"
+AGENT = "agent"
+RELAY = "relay"
 # These flags name a file on the member's host, which an engine must find or mount.
 _FILE_FLAGS = {COORDINATOR: (), AGENT: ("--site",), RELAY: ("--cert", "--cert-key")}
 _TAKES_NO = {COORDINATOR: ("data",), RELAY: ("key", "data", "env")}
@@ -189,7 +191,9 @@ def take_flags(
     words: Sequence[str], flags: Sequence[str]
 ) -> tuple[dict[str, str], tuple[str, ...]]:
     """The values of these flags, and the words that remain."""
-    taken, others, rest = {}, [], iter(words)
+    taken = {}
+    others = []
+    rest = iter(words)
     for word in rest:
         flag, joined, value = word.partition("=")
         if flag in flags:

@@ -241,5 +241,6 @@ class PickledFunction:
 
     def __call__(self, x: Array) -> Sequence[Any]:
         if self._function is None:
-            self._function, self._packed = pickle.loads(self._packed), b""
+            self._function = pickle.loads(self._packed)
+            self._packed = b""
         return self._function(x)

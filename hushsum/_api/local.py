@@ -144,10 +144,12 @@ def local_cluster(
 
     require_known(options, ClusterOptions)
     with tempfile.TemporaryDirectory(prefix="hushsum-") as temporary:
-        folder, keys = Path(temporary), dict[str, Path]()
+        folder = Path(temporary)
+        keys = dict[str, Path]()
 
         def reserve(name: str) -> Member:
-            identity, keys[name] = Identity(), folder / f"{len(keys)}.key"
+            identity = Identity()
+            keys[name] = folder / f"{len(keys)}.key"
             identity.save(keys[name])
             with socket.create_server(LOOPBACK) as probe:
                 return Member(name, identity.public, Address(*probe.getsockname()))

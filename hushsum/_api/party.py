@@ -85,8 +85,10 @@ async def take_part(
     show: Callable[[str], None] = _log.info,
 ) -> tuple[Record, Checkpoint | None]:
     """`show` gets what the owner agrees to. Discard the checkpoint once the record is safe."""
-    study, identity = load_study(study_file), Identity.load(key_file)
-    party, policy = find_party(study, identity), policy_in(study, policy)
+    study = load_study(study_file)
+    identity = Identity.load(key_file)
+    party = find_party(study, identity)
+    policy = policy_in(study, policy)
     checkpoint = None if state is None else Checkpoint(state, study, party)
     ledger = Ledger(state, study, party, policy)
     record = await run_party(

@@ -68,7 +68,8 @@ def _set_aside(folder: Path) -> Path | None:
 
 def _same_result(one: Path, other: Path) -> bool:
     try:
-        a, b = read_record(one), read_record(other)
+        a = read_record(one)
+        b = read_record(other)
     except InputError:
         return False
     if any(
@@ -146,7 +147,9 @@ def _in_model_order(record: Record) -> Record:
     """JSON tools may sort the keys, and `x` and `predict` depend on their order."""
     if record.layout is None:
         return record
-    names, estimates, errors = record.layout.names, record.coefficients, record.std_errors
+    names = record.layout.names
+    estimates = record.coefficients
+    errors = record.std_errors
     names = names[1:] if record.model.family == "cox" else names
     if not (estimates and errors and set(names) == estimates.keys() == errors.keys()):
         raise ValueError("its coefficients do not match its columns")

@@ -123,7 +123,8 @@ class FitResult(Result):
         """
         from hushsum_agent.data.design.matrix import predict_matrix
 
-        model, layout = self._record.model, self._record.layout
+        model = self._record.model
+        layout = self._record.layout
         if layout is None:
             raise InputError("This result has no layout, which --json leaves out. Use --out's.")
         matrix, eta = predict_matrix(model, layout, data, read or ReadOptions(), party)

@@ -44,7 +44,8 @@ class Analyst:
     """Each call has a connection of its own, so nothing goes stale in an idle notebook."""
 
     def __init__(self, study: Path, key: Path) -> None:
-        self.study, self._identity = load_study(study), Identity.load(key)
+        self.study = load_study(study)
+        self._identity = Identity.load(key)
         self.member = find_analyst(self.study, self._identity)
 
     async def ask(self, options: Mapping[str, Any], show: Show) -> Record:
@@ -126,12 +127,14 @@ class _Lines:
     """Progress on standard error, for a request that takes a while."""
 
     def __init__(self) -> None:
-        self._line, self._due = "", time.monotonic() + _LINE_SECONDS
+        self._line = ""
+        self._due = time.monotonic() + _LINE_SECONDS
 
     def show(self, stage: str, detail: str) -> None:
         line = f"{stage}: {detail}" if detail else stage
         if line != self._line and time.monotonic() >= self._due:
-            self._line, self._due = line, time.monotonic() + _LINE_SECONDS
+            self._line = line
+            self._due = time.monotonic() + _LINE_SECONDS
             print(line, file=sys.stderr, flush=True)
 
 

@@ -26,11 +26,15 @@ _PLAIN_LINE_SECONDS = 5.0
 class Console(logging.Handler):
     def __init__(self, as_json: bool, quiet: bool, verbose: bool = False) -> None:
         super().__init__()
-        self.as_json, self.quiet, self.verbose = as_json, quiet, verbose
+        self.as_json = as_json
+        self.quiet = quiet
+        self.verbose = verbose
         self._live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._spinner: Status | None = None
         self._hold_up = ""
-        self._stage, self._said_at, self._printed = "", 0.0, False
+        self._stage = ""
+        self._said_at = 0.0
+        self._printed = False
 
     def progress(self, stage: str, detail: str = "") -> None:
         """On a terminal, one line that changes. Elsewhere, a line when `stage` does, or rarely."""
@@ -42,7 +46,8 @@ class Console(logging.Handler):
         elif stage != self._stage or (
             detail and time.monotonic() > self._said_at + _PLAIN_LINE_SECONDS
         ):
-            self._stage, self._said_at = stage, time.monotonic()
+            self._stage = stage
+            self._said_at = time.monotonic()
             self.tell(line)
 
     def _spin(self, line: str) -> None:
@@ -114,7 +119,8 @@ class Console(logging.Handler):
 @contextlib.contextmanager
 def talking(verbose: bool, quiet: bool, as_json: bool = False) -> Iterator[Console]:
     """Wrap a command. An expected failure becomes plain words and its exit code."""
-    console, log = Console(as_json, quiet, verbose), logging.getLogger("hushsum")
+    console = Console(as_json, quiet, verbose)
+    log = logging.getLogger("hushsum")
     log.addHandler(console)
     log.setLevel(logging.INFO if verbose else logging.WARNING)
     if hasattr(sys.stdout, "reconfigure"):

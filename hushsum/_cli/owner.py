@@ -48,7 +48,8 @@ def serve(
     owner = load_site(site, read, policy | standing_policy)
     if (source := data or owner.data.path) is None:
         raise InputError(flags.NO_TABLE)
-    loaded, identity = load_study(study), Identity.load(key)
+    loaded = load_study(study)
+    identity = Identity.load(key)
     run_loop(serving.serve(loaded, identity, owner, source, state, listen, console.note))
 
 
@@ -73,7 +74,8 @@ def requests(
         raise InputError(f"There is no folder {state}. Give the --state of `hushsum serve`.")
     if approve is not None and deny is not None:
         raise InputError("Give --approve or --deny, not both.")
-    approvals, chosen = Approvals(state), deny if approve is None else approve
+    approvals = Approvals(state)
+    chosen = deny if approve is None else approve
     if chosen is not None:
         decision: Decision = "denied" if approve is None else "approved"
         decided = approvals.decide(chosen.strip().lower(), decision)

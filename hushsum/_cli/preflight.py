@@ -49,7 +49,8 @@ class Preflight:
         data: Path | None,
         listen: str | None,
     ) -> None:
-        study, task = load_study(study_file), table_task(owner, data)
+        study = load_study(study_file)
+        task = table_task(owner, data)
         if study.standing:
             self._resting = study.names
         elif study.model.dimension is None:
@@ -205,8 +206,6 @@ class Preflight:
                 f"It {usual}, or {other}.",
             )
         except CONNECTION_TROUBLE as trouble:
-            cause, advice = (
-                describe_trouble(trouble),
-                "Check the study's address, and the firewall.",
-            )
+            cause = describe_trouble(trouble)
+            advice = "Check the study's address, and the firewall."
             self._problem(name, PartyError(f"cannot be reached {where} ({cause}). {advice}"))

@@ -58,7 +58,8 @@ def coordinator(
     from hushsum_deploy.relay.coordinator import coordinate
     from hushsum_keydist.identity import Identity
 
-    loaded, identity = load_study(study), Identity.load(key)
+    loaded = load_study(study)
+    identity = Identity.load(key)
     address = listen_address(loaded.coordinator.address, listen)
     with (
         listen_on(address) as listener,
@@ -95,7 +96,8 @@ def agent(
     from hushsum_agent.owner.site_file import load_site
     from hushsum_agent.transport.sockets import run_loop
 
-    owner, folder = load_site(site, read, policy), state or out or Path()
+    owner = load_site(site, read, policy)
+    folder = state or out or Path()
     if (task := table_task(owner, data)) is None:
         raise InputError(flags.NO_TABLE)
     on_status = partial(show_status, console)

@@ -42,7 +42,8 @@ def description_notes(record: Record) -> list[str]:
 
 
 def _table_one(record: Record) -> list[list[str]]:
-    overall, by = Group(record.n_rows or 0, record.columns or {}), record.model.by
+    overall = Group(record.n_rows or 0, record.columns or {})
+    by = record.model.by
     groups = {f"{by} = {name}": group for name, group in (record.groups or {}).items()}
     groups = {"Overall": overall} | groups
     rows = [["", *groups], ["N", *(f"{g.n_rows:,}" if g else _SUPPRESSED for g in groups.values())]]

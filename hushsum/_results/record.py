@@ -100,7 +100,8 @@ def make_record(
 ) -> Record:
     """`results` are by party name. `max_error` marks the demo, whose optimum is known."""
     first = next(iter(results.values()))
-    solution, estimates = first.fit.solution, first.fit.estimates
+    solution = first.fit.solution
+    estimates = first.fit.estimates
     names = tuple(study.names[member] for member in first.members)
     usages = [result.usage for result in results.values()]
     slowest = max(usages, key=_working_seconds)
@@ -170,7 +171,9 @@ def _traffic(counted: tuple[str, ...], usages: Sequence[Usage]) -> Traffic:
 
 
 def _warnings(study: Study, result: PartyResult) -> list[str]:
-    solution, estimates, warnings = result.fit.solution, result.fit.estimates, []
+    solution = result.fit.solution
+    estimates = result.fit.estimates
+    warnings = []
     contributors = len(result.members) if estimates is None else estimates.parties_with_rows
     if len(result.members) == 2:
         warnings.append("With two parties, each can work out the other's share of every total.")

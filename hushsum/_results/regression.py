@@ -66,7 +66,8 @@ def ratio_table(record: Record) -> list[Ratio]:
 
 def further_tables(record: Record) -> dict[str, list[list[str]]]:
     """The ratios and the joint tests, by title. Each starts with its headings."""
-    tables, ratio = {}, ratio_name(record) or ""
+    tables = {}
+    ratio = ratio_name(record) or ""
     if ratios := ratio_table(record):
         rows = [[term, *(format_number(x, 4) for x in numbers)] for term, *numbers in ratios]
         tables[f"{ratio.capitalize()}s"] = [["", ratio, "[2.5%", "97.5%]"], *rows]

@@ -32,7 +32,9 @@ class _Axis:
         power = 10.0 ** math.floor(math.log10((high - low) / 5))
         stride = next(m * power for m in (1, 2, 5, 10) if (high - low) / (m * power) <= 5)
         steps = range(math.floor(low / stride + 1e-9), math.ceil(high / stride - 1e-9) + 1)
-        self.low, self.high, self._upwards = steps[0] * stride, steps[-1] * stride, upwards
+        self.low = steps[0] * stride
+        self.high = steps[-1] * stride
+        self._upwards = upwards
         self.ticks = [(self(step * stride), f"{step * stride:g}") for step in steps]
 
     def __call__(self, value: float) -> float:
@@ -42,7 +44,8 @@ class _Axis:
 
 def draw_calibration(bins: Sequence[Bin]) -> Chart:
     largest = max(max(each.predicted, each.observed) for each in bins)
-    x, y = _Axis(0, largest), _Axis(0, largest, upwards=True)
+    x = _Axis(0, largest)
+    y = _Axis(0, largest, upwards=True)
     line = [(x(each.predicted), y(each.observed)) for each in bins]
     return Chart([Series("", line, [])], x.ticks, y.ticks)
 

@@ -18,7 +18,8 @@ def render(template: str, **values: object) -> str:
 
 def render_page(template: str, *, script: str | None = None, **values: object) -> str:
     """A whole document. Its policy admits the style and `script` by their hashes, and no more."""
-    style, code = _source("style.css"), None if script is None else _source(script)
+    style = _source("style.css")
+    code = None if script is None else _source(script)
     # The one image is the empty icon, which keeps a browser from asking for another.
     policy = ["default-src 'none'", f"style-src {_digest(style)}", "img-src data:"]
     policy += ["base-uri 'none'", "form-action 'none'"]

@@ -14,8 +14,10 @@ _MOST_DECADE_STEPS = 6
 _MOST_ROUND_STEPS = 4
 
 # Points are complex numbers, in a frame of 360 by 270 around the origin.
-_RADIUS, _UNLABELLED_RADIUS = 102.0, 126.0
-_HALF_FRAME, _LETTER_WIDTH = 180.0, 7.4
+_RADIUS = 102.0
+_UNLABELLED_RADIUS = 126.0
+_HALF_FRAME = 180.0
+_LETTER_WIDTH = 7.4
 _MOST_LABELS = 20
 _MOST_ARROWS = 120
 _MOST_EDGES = 2_000
@@ -114,7 +116,8 @@ def draw_graph(
     members: Sequence[int] | None = None,
 ) -> Drawing:
     """`active` has a byte for each edge, or none. Edges join places in `members`, if given."""
-    count, labelled = len(names), len(names) <= _MOST_LABELS
+    count = len(names)
+    labelled = len(names) <= _MOST_LABELS
     radius = _RADIUS if labelled else _UNLABELLED_RADIUS
     node_radius = round(min(7.0, max(0.8, 2.2 * radius / count)), 1)
     # Clockwise from the top. Two parties sit side by side.
@@ -154,8 +157,10 @@ def _arrow(start: complex, end: complex, clearance: float) -> str:
     """Slightly bent, so that the two directions between a pair stay apart."""
     along = (end - start) / abs(end - start)
     bend = (start + end) / 2 - 1j * along * min(12.0, abs(end - start) / 6)
-    leaving, arriving = (bend - start) / abs(bend - start), (end - bend) / abs(end - bend)
-    tail, tip = start + clearance * leaving, end - clearance * arriving
+    leaving = (bend - start) / abs(bend - start)
+    arriving = (end - bend) / abs(end - bend)
+    tail = start + clearance * leaving
+    tip = end - clearance * arriving
     left, right = (tip - arriving * barb for barb in (5 + 2.6j, 5 - 2.6j))
     return f"M{_at(tail)}Q{_at(bend)} {_at(tip)}M{_at(left)}L{_at(tip)} {_at(right)}"
 
@@ -176,7 +181,8 @@ def _node(name: str, point: complex, labelled: bool) -> Node:
 
 def _shorten(name: str, room: float) -> str:
     """Cut from the middle: names that start alike often differ at the end."""
-    kept, label = min(len(name), int(room)), name
+    kept = min(len(name), int(room))
+    label = name
     while _width(label) > room:
         kept -= 1
         label = f"{name[: kept - kept // 2]}…{name[len(name) - kept // 2 :]}"

@@ -53,7 +53,9 @@ class Caller:
     """The agent's side of opening a channel."""
 
     def __init__(self, study: Study, identity: Identity, name: str) -> None:
-        self._coordinator, self._name, self._ephemeral = study.coordinator, name, EphemeralKey()
+        self._coordinator = study.coordinator
+        self._name = name
+        self._ephemeral = EphemeralKey()
         signature = identity.sign("greeting", self._ephemeral.public)
         claim = (digest("name", name), identity.public, self._ephemeral.public, signature)
         self.greeting = GREETING.pack(_MAGIC, PROTOCOL_VERSION, *claim)
@@ -103,7 +105,8 @@ def answer(study: Study, identity: Identity, greeting: bytes) -> Answer:
     if magic != _MAGIC:
         raise ForgeryError
     verify(key, signature, "greeting", their_ephemeral_key)
-    party, objection = study.caller_with(key), ""
+    party = study.caller_with(key)
+    objection = ""
     if party is None:
         hashes = [digest("name", name) for name in study.names]
         party = hashes.index(name_hash) if name_hash in hashes else None

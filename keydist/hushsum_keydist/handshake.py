@@ -52,8 +52,12 @@ class AttemptKeys:
         pair_secrets: dict[int, bytes],
         pairwise: bool,
     ) -> None:
-        self.me, self.names, self.transcript = me, names, transcript
-        self._shared_key, self._pair_secrets, self._pairwise = shared_key, pair_secrets, pairwise
+        self.me = me
+        self.names = names
+        self.transcript = transcript
+        self._shared_key = shared_key
+        self._pair_secrets = pair_secrets
+        self._pairwise = pairwise
         self._mask_streams = {
             other: Cipher(
                 algorithms.AES(derive_key(secret, "masks", transcript)), modes.CTR(bytes(16))
@@ -93,7 +97,9 @@ class Handshake:
     def __init__(
         self, study: Study, identity: Identity, party: int, snapshots: tuple[bytes, ...] = ()
     ) -> None:
-        self._study, self._ephemeral, self._kem = study, EphemeralKey(), EphemeralKemKey()
+        self._study = study
+        self._ephemeral = EphemeralKey()
+        self._kem = EphemeralKemKey()
         unsigned = Hello(party, self._ephemeral.public, self._kem.public, snapshots, b"")
         signature = identity.sign("hello", *self._claims(unsigned))
         self.hello = replace(unsigned, signature=signature)
@@ -128,7 +134,8 @@ class Handshake:
             raise _tampering("replaced this party's own handshake key")
         if members != sorted(set(members)) or members[-1] >= len(self._study.parties):
             raise _tampering("listed members that the study does not have")
-        me, secrets = members.index(self.hello.party), {}
+        me = members.index(self.hello.party)
+        secrets = {}
         for place, hello in enumerate(hellos):
             member = self._study.parties[hello.party]
             try:
@@ -137,7 +144,9 @@ class Handshake:
                     secrets[place] = self._ephemeral.agree(hello.ephemeral_key)
             except ForgeryError:
                 raise _tampering(f"passed on a key that {member.name} did not sign") from None
-        self.hellos, self.me, self._x25519 = tuple(hellos), me, secrets
+        self.hellos = tuple(hellos)
+        self.me = me
+        self._x25519 = secrets
         self._names = [self._study.names[member] for member in members]
         signed = [digest("hello", *self._claims(hello)) for hello in hellos]
         self._transcript = digest("transcript", *signed)
@@ -146,7 +155,8 @@ class Handshake:
         """For each later member in turn."""
         if self.me == LEADER:
             self._shared_key = os.urandom(KEY_BYTES)
-        payload, grants = (self._shared_key or b"") * (self.me == LEADER), []
+        payload = (self._shared_key or b"") * (self.me == LEADER)
+        grants = []
         for other in range(self.me + 1, len(self.hellos)):
             try:
                 secret, ciphertext = encapsulate(self.hellos[other].kem_key)
@@ -161,10 +171,8 @@ class Handshake:
         if not self.hellos or len(grants) != self.me:
             raise _tampering("sent a shared key out of turn")
         for other, grant in enumerate(grants):
-            ciphertext, record = (
-                grant[: self._kem.CIPHERTEXT_BYTES],
-                grant[self._kem.CIPHERTEXT_BYTES :],
-            )
+            ciphertext = grant[: self._kem.CIPHERTEXT_BYTES]
+            record = grant[self._kem.CIPHERTEXT_BYTES :]
             try:
                 stream = self._grant_stream(other, self._kem.decapsulate(ciphertext), ciphertext)
                 payload = bytes(records.FreshOpener(*stream).open_fresh(record))
@@ -197,8 +205,10 @@ class Handshake:
         for place, proof in enumerate(proofs):
             if not hmac.compare_digest(proof, self.proof(place)):
                 raise _tampering(f"showed {self._names[place]} other keys than this party")
-        shared_key, self._shared_key = self._shared_key, None
-        secrets, self._secrets = self._secrets, {}
+        shared_key = self._shared_key
+        self._shared_key = None
+        secrets = self._secrets
+        self._secrets = {}
         return AttemptKeys(
             me=self.me,
             names=self._names,

@@ -26,14 +26,18 @@ class _Stream:
     """One direction's records. `context` names attempt, sender and receiver in every tag."""
 
     def __init__(self, secret: bytes, context: bytes, kind: int, sender: int) -> None:
-        self._secret, self._context, self._kind, self._sender = secret, context, kind, sender
+        self._secret = secret
+        self._context = context
+        self._kind = kind
+        self._sender = sender
         self._use_epoch(0, self._cipher_of(0))
 
     def _cipher_of(self, epoch: int) -> AESGCM:
         return AESGCM(derive_key(self._secret, "records", bytes([self._kind, epoch])))
 
     def _use_epoch(self, epoch: int, cipher: AESGCM) -> None:
-        self._epoch, self._cipher = epoch, cipher
+        self._epoch = epoch
+        self._cipher = cipher
 
 
 class Sealer(_Stream):
@@ -70,7 +74,8 @@ class Opener(_Stream):
         plaintext: Buffer
         try:
             if len(record) < LARGE_BYTES:
-                header, body = record[:HEADER_BYTES], record[HEADER_BYTES:]
+                header = record[:HEADER_BYTES]
+                body = record[HEADER_BYTES:]
                 plaintext = cipher.decrypt(header, body, self._context)
             else:
                 view = memoryview(record)

@@ -45,7 +45,8 @@ class Asker:
     def __init__(
         self, study: Study, identity: Identity, model: Model, method: str, time: int
     ) -> None:
-        self._ephemeral, self._kem = EphemeralKey(), EphemeralKemKey()
+        self._ephemeral = EphemeralKey()
+        self._kem = EphemeralKemKey()
         fresh = (self._ephemeral.public, self._kem.public)
         self.request = Request(study.digest, identity.public, model, method, time, *fresh)
         self.request.study_in(study)
@@ -83,7 +84,8 @@ def verified(study: Study, ask: Ask) -> Request:
 
 
 def seal_answer(identity: Identity, request: Request, outcome: Outcome) -> bytes:
-    fresh, (secret, ciphertext) = EphemeralKey(), encapsulate(request.kem_key)
+    fresh = EphemeralKey()
+    secret, ciphertext = encapsulate(request.kem_key)
     both = secret + fresh.agree(request.ephemeral_key)
     sealer = records.Sealer(*_stream(both, request.id, fresh.public, ciphertext))
     parts = (fresh.public, ciphertext, bytes(sealer.seal(wire.pack(outcome))))

@@ -57,12 +57,14 @@ def read_edited(
 
 def _recoded(table: Table, name: str, options: ReadOptions, edit: ColumnEdit) -> TextCells:
     """A rule for 389 leaves 0389 alone if both occur, and else it applies to either."""
-    cells, rules = table.columns[name], {spelling_of(old): new for old, new in edit.levels.items()}
+    cells = table.columns[name]
+    rules = {spelling_of(old): new for old, new in edit.levels.items()}
     missing = list(map(spelling_of, edit.missing))
     labelled = isinstance(cells, TextCells) and cells.codes is not None
     expected = [*rules, *(() if labelled else missing)]
     codes, levels = ColumnReader(table, name, options).labels(expected)
-    groups, new = by_value(levels), dict[str, str]()
+    groups = by_value(levels)
+    new = dict[str, str]()
     for old in sorted(rules, key=levels.__contains__):
         new |= dict.fromkeys(meant_by(old, groups), cell_text(rules[old]))
     new |= {level: "" for code in missing for level in groups.get(level_name(code), ())}

@@ -13,7 +13,8 @@ _FEW_ROWS_PER_COLUMN = 10
 
 def describe_run(study: Study, party: int, policy: Policy, frame: ModelFrame | None) -> list[str]:
     """One line for each subject. `frame` is None if there are no rows to speak of."""
-    count, own_objective = policy_in(study, policy).min_count, study.model.dimension is not None
+    count = policy_in(study, policy).min_count
+    own_objective = study.model.dimension is not None
     leaks = what_leaks(study.model, study.run.method, own_objective=own_objective)
     risks = [f"`{name}` {risk}" for name, risk in risky_settings(study.run).items()]
     lines = [

@@ -69,8 +69,11 @@ class Guards:
     """One party's guards in one attempt. Without a `min_count` in the policy they only `warn`."""
 
     def __init__(self, policy: Policy, frame: ModelFrame, warn: Callable[[str], None]) -> None:
-        self._policy, self._frame, self._warn = policy, frame, warn
-        self.min_count, self._enforced = policy.min_count or MIN_COUNT, policy.min_count is not None
+        self._policy = policy
+        self._frame = frame
+        self._warn = warn
+        self.min_count = policy.min_count or MIN_COUNT
+        self._enforced = policy.min_count is not None
         self.warnings: list[str] = []
         self._objection: tuple[str, Term, str] | None = None
         self._terms = [_WHOLE_MODEL, *all_terms(frame.formula)]

@@ -82,8 +82,10 @@ class Ledger:
             return zlib.compress(np.packbits(used).tobytes())
 
         entry = self.entry
-        entry.data, entry.columns = frame.label, frame.columns_used
-        entry.rows_used, entry.rows_left_out = frame.rows_used, frame.rows_left_out
+        entry.data = frame.label
+        entry.columns = frame.columns_used
+        entry.rows_used = frame.rows_used
+        entry.rows_left_out = frame.rows_left_out
         entry.row_mask = mask(frame.data.rows)
         for factor in frame.formula.predictors if entry.model.get("describe") else ():
             entry.column_masks |= dict.fromkeys(
@@ -110,7 +112,8 @@ class Ledger:
     def end(self, ending: str | BaseException) -> None:
         """Of all errors only a refusal's reason is kept, since any other may quote the data."""
         if isinstance(ending, Refusal):
-            self.entry.status, self.entry.refusal = "refused", ending.public
+            self.entry.status = "refused"
+            self.entry.refusal = ending.public
         elif isinstance(ending, Exception):
             self.entry.status = getattr(ending, "status", HushsumError.status)
         else:
@@ -166,7 +169,8 @@ def read_ledger(path: Path, *, strict: bool = False) -> Iterator[Entry]:
 
 def differencing(ours: Entry, earlier: Iterable[Entry]) -> str | None:
     """Why this run and an earlier one could together reveal a few rows, if they could."""
-    risk, least = None, ours.min_count or MIN_COUNT
+    risk = None
+    least = ours.min_count or MIN_COUNT
     for run in earlier:
         opened = run.status == "started" or {"gram", "moments", "values", "life_table"} & set(
             run.totals

@@ -38,7 +38,10 @@ class Reviewer:
     """All that it remembers is in the folder `state`, so a restart changes no judgement."""
 
     def __init__(self, study: Study, party: int, policy: Policy, state: Path) -> None:
-        self._standing, self._party, self._policy, self._state = study, party, policy, state
+        self._standing = study
+        self._party = party
+        self._policy = policy
+        self._state = state
         self.approvals = Approvals(state)
 
     def review(self, request: Request, load: Load) -> Ledger | None:
@@ -47,7 +50,8 @@ class Reviewer:
         Of a request that needs approval, nobody hears whether the data would refuse it until it
         is approved. Such a refusal could be the very question that the model was crafted to ask.
         """
-        study, asker = request.study_in(self._standing), request.asked_by(self._standing).name
+        study = request.study_in(self._standing)
+        asker = request.asked_by(self._standing).name
         self._check_asker(request, asker)
         ledger = Ledger(self._state, study, self._party, self._policy)
         ledger.entry.asked_by = asker
@@ -56,7 +60,8 @@ class Reviewer:
         except Refusal as refusal:
             ledger.end(refusal)
             raise
-        frame, fault = None, None
+        frame = None
+        fault = None
         try:
             frame, ledger.entry.table = load(study)
             ledger.note_rows(frame)
@@ -75,7 +80,8 @@ class Reviewer:
         return read_ledger(self._state / LEDGER_FILE, strict=True)
 
     def _check_asker(self, request: Request, asker: str) -> None:
-        policy, now = self._policy, datetime.now(UTC)
+        policy = self._policy
+        now = datetime.now(UTC)
         if policy.allow_analysts is not None and asker not in policy.allow_analysts:
             consent = how_to_allow("analysts", policy.allow_analysts, [asker])
             refuse("this analyst", f"To serve {asker}, {consent}")
@@ -83,7 +89,9 @@ class Reviewer:
             refuse(
                 "a request that is dated more than a day from its own clock", "Check the clocks."
             )
-        run, since, today = request.id.hex(), (now - _DAY).isoformat(timespec="seconds"), 0
+        run = request.id.hex()
+        since = (now - _DAY).isoformat(timespec="seconds")
+        today = 0
         for entry in self._earlier():
             today += entry.time >= since
             if entry.run == run:

@@ -45,7 +45,8 @@ def _read(path: Path) -> SiteSettings:
     text = read_text(path, "site file")
     try:
         tables = parse_tables(text, [SITE_VERSION])
-        data, policy = tables.get("data"), tables.setdefault("policy", {})
+        data = tables.get("data")
+        policy = tables.setdefault("policy", {})
         if isinstance(policy, dict):
             policy.setdefault("min_count", MIN_COUNT)
         if isinstance(data, dict):

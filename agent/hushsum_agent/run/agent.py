@@ -79,10 +79,16 @@ class Agent:
         on_loaded: Callable[[], None] = lambda: None,
         make_attempt: Callable[..., Attempt] = Attempt,
     ) -> None:
-        self._study, self._identity, self._task, self._transport = study, identity, task, transport
-        self._policy, self._checkpoint, self._on_status = policy, checkpoint, on_status
+        self._study = study
+        self._identity = identity
+        self._task = task
+        self._transport = transport
+        self._policy = policy
+        self._checkpoint = checkpoint
+        self._on_status = on_status
         self._on_loaded = on_loaded
-        self._party, self._timeouts = find_party(study, identity), study.timeouts
+        self._party = find_party(study, identity)
+        self._timeouts = study.timeouts
         self._name = study.names[self._party]
         self._routes = Routes(study, identity, study.parties[self._party])
         self._causes: dict[int, str] = {}
@@ -192,12 +198,14 @@ class Agent:
     async def _beat(self) -> None:
         where = self._routes.where(self._study.coordinator)
         while not self._silence.expired(time.monotonic()):
-            heartbeat, missing = self._send_heartbeat(), self._session.missing
+            heartbeat = self._send_heartbeat()
+            missing = self._session.missing
             if self._client is None:
                 missing = (
                     f"the coordinator {where}" + f" ({self._trouble})" * bool(self._trouble),
                 )
-            error, hold_up = self._worker.relative_error(), self._session.hold_up
+            error = self._worker.relative_error()
+            hold_up = self._session.hold_up
             self._on_status(Status(heartbeat, missing, error, hold_up))
             await asyncio.sleep(self._timeouts.heartbeat)
         raise PartyError(
@@ -224,7 +232,8 @@ class Agent:
             await asyncio.sleep(_DIAGNOSIS_SECONDS / 2 if silent else self._timeouts.heartbeat)
 
     def _send_heartbeat(self) -> control.Heartbeat:
-        heartbeat, self._rejected = self._worker.heartbeat(), self._transport.count_rejected()
+        heartbeat = self._worker.heartbeat()
+        self._rejected = self._transport.count_rejected()
         heartbeat = replace(
             heartbeat,
             refused=heartbeat.refused + self._rejected,

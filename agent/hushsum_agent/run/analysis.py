@@ -31,7 +31,10 @@ class Analysis:
     def __init__(
         self, frame: ModelFrame, model: Model, policy: Policy, name: str, *, local: bool
     ) -> None:
-        self._frame, self._model, self._policy, self._local = frame, model, policy, local
+        self._frame = frame
+        self._model = model
+        self._policy = policy
+        self._local = local
         self._warned: set[str] = set()
         guards = self._guards()
         self._schema = replace(frame.schema(name, guards.min_count), min_count=guards.min_count)
@@ -59,7 +62,8 @@ class Analysis:
         return layout, named
 
     def run(self, party: Party) -> Steps[Fit]:
-        guards, model = self._guards(), self._model
+        guards = self._guards()
+        model = self._model
         layout, named = yield from self._agree_on_layout(party.net, guards)
         cap = max(guards.min_count, min(named.min_count, MAX_MIN_COUNT))
         warnings = Warnings(self._frame, layout, named, local=self._local)

@@ -45,13 +45,20 @@ class AnalystSession:
         now: float,
         patience: float,
     ) -> None:
-        self._study, self._sign, self._show, self._patience = study, sign, show, patience
-        self._deadline, self._progressing = Deadline(patience, now), False
+        self._study = study
+        self._sign = sign
+        self._show = show
+        self._patience = patience
+        self._deadline = Deadline(patience, now)
+        self._progressing = False
         self._send: Send | None = None
-        self._awaited, self._advice, self._starts = "the coordinator", "", 0
+        self._awaited = "the coordinator"
+        self._advice = ""
+        self._starts = 0
         self._asker = None if sign is None else sign()
         self._asked = self.done = False
-        self.overview, self.result = standing.Overview(()), b""
+        self.overview = standing.Overview(())
+        self.result = b""
 
     def connected(self, send: "Send", process: bytes) -> None:
         self._send = send
@@ -84,7 +91,8 @@ class AnalystSession:
                 raise error_for(exit_code, printable(reason, 4000))
             case standing.Overview(columns) if self._asker is None:
                 self._require_all(columns)
-                self.overview, self.done = message, True
+                self.overview = message
+                self.done = True
             case standing.Progress(request) if self._asker and request == self._asker.request.id:
                 self._follow(message, self._asker.request.short_id)
             case standing.Again(reason) if self._send is not None:
@@ -111,7 +119,9 @@ class AnalystSession:
         self._show(f"Asking again, because {reason}", "")
 
     def _wait(self, awaited: str, advice: str) -> None:
-        self._awaited, self._advice, self._progressing = awaited, advice, False
+        self._awaited = awaited
+        self._advice = advice
+        self._progressing = False
         self._show(f"Waiting for {awaited}", "")
 
     def _follow(self, progress: standing.Progress, short_id: str) -> None:

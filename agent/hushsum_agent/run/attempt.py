@@ -46,8 +46,10 @@ class Attempt:
         want_window: Callable[[int, int], None],
         clock: Callable[[], float],
     ) -> None:
-        self.config, self._clock = config, clock
-        keys, graph = config.keys, config.graph
+        self.config = config
+        self._clock = clock
+        keys = config.keys
+        graph = config.graph
         self.links = links = Links(keys, graph, transport)
         schedule = LocalSchedule(len(links.out_links) + len(links.in_links), want_window)
         self.net = Network(
@@ -59,7 +61,8 @@ class Attempt:
         )
         self.result: PartyResult | HushsumError | None = None
         self._phase: Phase = "preparing"
-        self._phase_began, self._first_round = clock(), self.party.rounds
+        self._phase_began = clock()
+        self._first_round = self.party.rounds
         self._seconds: dict[str, float] = defaultdict(float)
         self._program = task.run(self.party)
 
@@ -80,7 +83,8 @@ class Attempt:
     def _enter(self, phase: Phase) -> None:
         now = self._clock()
         self._seconds[self._phase] += now - self._phase_began
-        self._phase, self._phase_began = phase, now
+        self._phase = phase
+        self._phase_began = now
 
     def _usage(self) -> Usage:
         heartbeat = self.heartbeat(computing=False)
@@ -97,7 +101,9 @@ class Attempt:
 
     def heartbeat(self, *, computing: bool) -> Heartbeat:
         """Safe to call from another thread: it only reads counters."""
-        members, out_links, waited = self.config.members, self.links.out_links, self.net.waiting_for
+        members = self.config.members
+        out_links = self.links.out_links
+        waited = self.net.waiting_for
         sent = sum(out_link.sent for out_link in out_links.values())
         latest = self.party.history[-1:] if self.net.leads else []
         finished = self.result is not None

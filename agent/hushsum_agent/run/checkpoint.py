@@ -94,7 +94,9 @@ class Checkpoint:
         prepare_folder(folder, "checkpoints", "--state")
         self.path = folder / f"hushsum-{study.fingerprint}-{party}.checkpoint"
         self._contents = Contents(study.digest, study.names[party], b"")
-        self._lock, self._attempt, self._warned = threading.Lock(), b"", False
+        self._lock = threading.Lock()
+        self._attempt = b""
+        self._warned = False
 
     @property
     def result(self) -> PartyResult | None:

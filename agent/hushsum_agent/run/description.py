@@ -39,8 +39,11 @@ def description_steps(
     layout: Layout,
     cap: int,
 ) -> Steps[Fit]:
-    net, formula, everything = party.net, frame.formula_in(layout), slice(None)
-    by, levels = formula.role("by"), layout.categories(formula)
+    net = party.net
+    formula = frame.formula_in(layout)
+    everything = slice(None)
+    by = formula.role("by")
+    levels = layout.categories(formula)
     factors = [factor for factor in formula.predictors if factor != by]
     names = [] if by is None else list(levels[by])
     width = len(model.times or ()) + sum(len(levels.get(f, ())) + 3 for f in factors)

@@ -35,9 +35,12 @@ def regression_steps(
     layout: Layout,
     cap: int,
 ) -> Steps[Fit]:
-    net, family, formula = party.net, FAMILIES[model.family], frame.formula_in(layout)
+    net = party.net
+    family = FAMILIES[model.family]
+    formula = frame.formula_in(layout)
     layout = yield from _pool_transforms(net, guards, frame, layout, cap)
-    design, size = frame.design(layout), len(layout.names)
+    design = frame.design(layout)
+    size = len(layout.names)
     counts = count_design(frame, layout, design, cap, family.informative_rows(design))
     groups = design.clusters if design.groups is None else design.groups
     sums = yield from guards.check_counts(net, counts, cap, size, groups)

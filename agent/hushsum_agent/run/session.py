@@ -46,8 +46,13 @@ class Session:
         checkpoint: Checkpoint | None,
         engine: Engine,
     ) -> None:
-        self._study, self._identity, self._party, self._policy = study, identity, party, policy
-        self._checkpoint, self._engine, self._process = checkpoint, engine, os.urandom(16)
+        self._study = study
+        self._identity = identity
+        self._party = party
+        self._policy = policy
+        self._checkpoint = checkpoint
+        self._engine = engine
+        self._process = os.urandom(16)
         self._send: Callable[[control.ToCoordinator], None] = lambda message: None
         self._handshake: Handshake | None = None
         self._config: AttemptConfig | None = None
@@ -56,7 +61,8 @@ class Session:
         self.result: PartyResult | HushsumError | None = None
         self.missing: tuple[str, ...] = ()
         self.to_diagnose: tuple[int, ...] = ()
-        self.hold_up, self.ended = "", False
+        self.hold_up = ""
+        self.ended = False
 
     def connected(self, send: Callable[[control.ToCoordinator], None]) -> None:
         self._send = send
@@ -100,7 +106,8 @@ class Session:
         match message:
             case control.Membership(missing, hold_up, diagnose):
                 self.missing = tuple(printable(name) for name in missing)
-                self.hold_up, self.to_diagnose = printable(hold_up, 4000), diagnose
+                self.hold_up = printable(hold_up, 4000)
+                self.to_diagnose = diagnose
             case control.End(0) if self._handshake is None:
                 # The checkpoint may hold the result. The answer to the offer says this again.
                 pass
@@ -134,14 +141,17 @@ class Session:
 
     def _offer(self) -> None:
         self._engine.stop()
-        self._config, self._said, self._wanted = None, [], set()
+        self._config = None
+        self._said = []
+        self._wanted = set()
         labels = () if self._checkpoint is None else self._checkpoint.freeze()
         self._handshake = Handshake(self._study, self._identity, self._party, labels)
         self._send(control.Offer(self._handshake.hello, used=False))
 
     def _begin(self, handshake: Handshake, hellos: tuple[control.Hello, ...]) -> None:
         handshake.begin(hellos)
-        study, members = self._study, handshake.members
+        study = self._study
+        members = handshake.members
         if len(members) < (2 if study.run.drop_absent else len(study.parties)):
             raise peer_fault("The coordinator", "left out a party, which the study does not allow")
         if isinstance(self.result, PartyResult) and (
@@ -168,7 +178,10 @@ class Session:
         self._say(control.Grants(handshake.grants()))
 
     def _start(self, handshake: Handshake, proofs: tuple[bytes, ...]) -> None:
-        keys, members, resume, keep = handshake.finish(proofs), handshake.members, None, None
+        keys = handshake.finish(proofs)
+        members = handshake.members
+        resume = None
+        keep = None
         if self._checkpoint is not None:
             label = handshake.common_snapshot
             resume, keep = self._checkpoint.resume(keys.transcript, members, label)

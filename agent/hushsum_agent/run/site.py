@@ -52,16 +52,24 @@ class StandingSite:
         run: Run,
         show: Callable[[str], None],
     ) -> None:
-        self._study, self._identity, self._party, self._owner = study, identity, party, owner
-        self._source, self._run, self._show = source, run, show
+        self._study = study
+        self._identity = identity
+        self._party = party
+        self._owner = owner
+        self._source = source
+        self._run = run
+        self._show = show
         self._reviewer = Reviewer(study, party, owner.policy, state)
         self._reader = ThreadPoolExecutor(1)
-        self._offered_from, self.columns = self._stamp(), offered_columns(source, owner)
+        self._offered_from = self._stamp()
+        self.columns = offered_columns(source, owner)
         self._send: Send = lambda message: None
         self._job: asyncio.Task[None] | None = None
         self._offering: asyncio.Task[None] | None = None
-        self._in_hand, self._started = b"", asyncio.Event()
-        self._said, self._duplicate_refusals = "", 0
+        self._in_hand = b""
+        self._started = asyncio.Event()
+        self._said = ""
+        self._duplicate_refusals = 0
 
     def connected(self, send: Send, process: bytes) -> None:
         self._send = send
@@ -101,7 +109,8 @@ class StandingSite:
             case standing.Ask(body):
                 self._put_down()
                 try:
-                    self._in_hand, self._started = read_request(body).id, asyncio.Event()
+                    self._in_hand = read_request(body).id
+                    self._started = asyncio.Event()
                 except InputError as error:
                     # Perhaps a later release's model. Silence would hold up the whole queue.
                     _own_fault(error)
@@ -163,7 +172,8 @@ class StandingSite:
         send(standing.Answer(request_id, outcome.exit_code, sealed))
 
     def _heading(self, request: Request) -> str:
-        asker, model = request.asked_by(self._study).name, describe_model(request.model)
+        asker = request.asked_by(self._study).name
+        model = describe_model(request.model)
         return printable(f"Request {request.short_id} of {asker}: {model}")
 
     def _load(self, study: Study, task: TableTask) -> tuple[ModelFrame, str]:

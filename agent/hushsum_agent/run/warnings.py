@@ -56,7 +56,9 @@ class Warnings:
     column. In a `local` run one user owns all the data, so each party names itself instead."""
 
     def __init__(self, frame: ModelFrame, layout: Layout, named: Named, *, local: bool) -> None:
-        self._frame, self._layout, self._local = frame, layout, local
+        self._frame = frame
+        self._layout = layout
+        self._local = local
         self._columns = {name_key(name): name for name in ("", *layout.columns)}
         self._doubts = list(frame.doubts)
         for doubt in self._given_the_layout(named):
@@ -68,7 +70,8 @@ class Warnings:
             tell_owner(self._frame, doubt)
 
     def _given_the_layout(self, named: Named) -> Iterator[Doubt]:
-        frame, data = self._frame, self._frame.data
+        frame = self._frame
+        data = self._frame.data
         formula = frame.formula_in(self._layout)
         categories = self._layout.categories(formula)
         if self._layout.names:
@@ -78,7 +81,8 @@ class Warnings:
             if factor not in categories:
                 yield from [Doubt("stored numbers", name)] * (key in self._columns)
             elif factor.node.op != "party":
-                agreed, spellings = categories[factor], named.levels.get(factor.key, ())
+                agreed = categories[factor]
+                spellings = named.levels.get(factor.key, ())
                 yield from level_doubts(
                     name, own, agreed, spellings, named.usual.get(factor.key, ())
                 )
@@ -89,7 +93,8 @@ class Warnings:
     def shares(self, net: Network) -> Steps[Shares]:
         """Call once the guards have passed, since even a doubt is a bit of information."""
         yield from self._check_comparisons(net)
-        flags, columns = np.zeros((len(WARNINGS), len(self._columns))), list(self._columns)
+        flags = np.zeros((len(WARNINGS), len(self._columns)))
+        columns = list(self._columns)
         for kind, column, _ in self._doubts:
             if not self._local and name_key(column) in columns:
                 flags[list(WARNINGS).index(kind), columns.index(name_key(column))] = 1
@@ -98,7 +103,8 @@ class Warnings:
     def _check_comparisons(self, net: Network) -> Steps[None]:
         """A site that lacks the compared value, yet has as many values as the sites that have it,
         probably spells it otherwise."""
-        data, compared = self._frame.data, comparisons(self._frame.formula_in(self._layout))
+        data = self._frame.data
+        compared = comparisons(self._frame.formula_in(self._layout))
         if not compared:
             return
         groups = [by_value(data.labels[key].levels) for key in compared]
@@ -125,7 +131,8 @@ class Warnings:
 
     def pooled(self, sums: Totals) -> tuple[str, ...]:
         """At the leader, from the total of the `shares`."""
-        kinds, names = list(WARNINGS), list(self._columns.values())
+        kinds = list(WARNINGS)
+        names = list(self._columns.values())
         found = np.argwhere(sums["warnings"]).tolist()
         texts = _texts([Doubt(kinds[kind], names[column]) for kind, column in found])
         return tuple(f"At one party or more, {text}" for text in texts)

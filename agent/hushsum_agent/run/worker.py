@@ -21,7 +21,8 @@ from hushsum_core.protocol import control
 from hushsum_core.protocol.timeouts import PROBE_AFTER, Timeouts
 from hushsum_core.study.members import Member
 
-_STOP, _QUIT = "stop", "quit"
+_STOP = "stop"
+_QUIT = "quit"
 
 Command = Peers | AttemptConfig | control.Window | str
 
@@ -50,16 +51,17 @@ class Worker:
         listener: Listener,
         make_attempt: Callable[..., Attempt],
     ) -> None:
-        self._transport, self._task, self._timeouts, self._listener = (
-            transport,
-            task,
-            timeouts,
-            listener,
-        )
-        self._route, self._make_attempt = route, make_attempt
+        self._transport = transport
+        self._task = task
+        self._timeouts = timeouts
+        self._listener = listener
+        self._route = route
+        self._make_attempt = make_attempt
         self._commands: queue.SimpleQueue[Command] = queue.SimpleQueue()
         self._attempt: Attempt | None = None
-        self._loading, self._idle, self._quitting = True, False, False
+        self._loading = True
+        self._idle = False
+        self._quitting = False
         # A daemon, so that an objective that never returns cannot keep the process alive.
         self.thread = threading.Thread(target=self._main, name="hushsum-worker", daemon=True)
 
@@ -122,12 +124,15 @@ class Worker:
             parts = (command, self._task, self._transport, want_window, time.perf_counter)
             self._attempt = self._make_attempt(*parts)
         else:
-            self._attempt, self._quitting = None, command == _QUIT
+            self._attempt = None
+            self._quitting = command == _QUIT
             self._transport.connect({} if isinstance(command, str) else command, self._timeouts)
 
     def _drive(self, attempt: Attempt) -> None:
         """Run until the attempt is stopped."""
-        receive, links, waited = self._transport.receive, attempt.links, 0.0
+        receive = self._transport.receive
+        links = attempt.links
+        waited = 0.0
 
         def fetch() -> bool:
             """The common case. All else is `_await_news`'s."""
@@ -137,7 +142,8 @@ class Worker:
                 return False
             return news
 
-        attempt.net.fetch, self._idle = fetch, False
+        attempt.net.fetch = fetch
+        self._idle = False
         self._transport.start(links)
         # A command whose wake-up call was swallowed meanwhile must not wait for the next silence.
         if not self._commands.empty() and not self._await_news(attempt, 0.0):
@@ -153,7 +159,8 @@ class Worker:
 
     def _await_news(self, attempt: Attempt, waited: float) -> bool:
         """Serve commands, acknowledgements and probes until there is news. False if stopped."""
-        probe_at, news = time.monotonic() + PROBE_AFTER - waited, False
+        probe_at = time.monotonic() + PROBE_AFTER - waited
+        news = False
         while True:
             while not self._commands.empty():
                 self._obey(self._commands.get())
@@ -164,6 +171,7 @@ class Worker:
                 self._idle = False
                 return True
             if time.monotonic() >= probe_at:
-                self._idle, probe_at = True, time.monotonic() + PROBE_AFTER
+                self._idle = True
+                probe_at = time.monotonic() + PROBE_AFTER
                 self._transport.probe(attempt.links)
             news = self._transport.poll(attempt.links, probe_at - time.monotonic())

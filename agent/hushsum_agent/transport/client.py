@@ -25,7 +25,9 @@ class CoordinatorClient:
     def __init__(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, channel: Channel
     ) -> None:
-        self._reader, self._writer, self._channel = reader, writer, channel
+        self._reader = reader
+        self._writer = writer
+        self._channel = channel
 
     def send(self, message: control.Message) -> None:
         if not self._writer.is_closing():

@@ -37,7 +37,10 @@ class Dealer:
     def __init__(
         self, context: "zmq.Context[Socket]", peer: Member, ticket: bytes, timeouts: Timeouts
     ) -> None:
-        self._context, self._peer, self._ticket, self._timeouts = context, peer, ticket, timeouts
+        self._context = context
+        self._peer = peer
+        self._ticket = ticket
+        self._timeouts = timeouts
         self._tunnelled = isinstance(peer.address, TunnelAddress)
         self._dials = self._silent_probes = 0
         self._patience = _FIRST_REDIAL
@@ -55,10 +58,12 @@ class Dealer:
 
     def _open(self, *, proven: bool) -> None:
         self.socket: Socket = self._context.socket(zmq.DEALER)
-        self.socket.plain_username, self.socket.plain_password = b"hushsum", self._ticket
+        self.socket.plain_username = b"hushsum"
+        self.socket.plain_password = self._ticket
         self.socket.sndhwm = 4 * LINK_WINDOW_MESSAGES
         self.socket.maxmsgsize = 1024
-        self.proven, self.socket.conflate = proven, not proven
+        self.proven = proven
+        self.socket.conflate = not proven
         self.socket.reconnect_ivl = -1 if proven and not self._tunnelled else 50
         # TCP's own retries back off for minutes, which would outlast a short partition.
         self.socket.tcp_maxrt = self.socket.connect_timeout = int(self._timeouts.reconnect * 1000)

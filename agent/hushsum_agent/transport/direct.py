@@ -55,14 +55,17 @@ class DirectTransport:
 
     def _open_router(self, largest: int) -> Socket:
         router = self.context.socket(zmq.ROUTER)
-        router.plain_server, router.zap_domain = True, b"links"
+        router.plain_server = True
+        router.zap_domain = b"links"
         # ZeroMQ does not otherwise promise to refuse callers once the authenticator has closed.
         router.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
         router.maxmsgsize = largest
         router.rcvhwm = max(8, min(2 * LINK_WINDOW_MESSAGES, _QUEUE_BYTES // largest))
         router.rcvtimeo = int(PROBE_AFTER * 1000)
-        router.handshake_ivl, router.backlog = 20_000, 1024
-        router.tcp_keepalive, router.tcp_keepalive_idle = 1, 60
+        router.handshake_ivl = 20_000
+        router.backlog = 1024
+        router.tcp_keepalive = 1
+        router.tcp_keepalive_idle = 60
         router.bind(_WAKE)
         return router
 
@@ -101,7 +104,8 @@ class DirectTransport:
 
     def count_rejected(self) -> int:
         """Connections that did not get in. One in mid-handshake counts a heartbeat later."""
-        before, self._unproven = self._unproven, self._accepted - self._admitted
+        before = self._unproven
+        self._unproven = self._accepted - self._admitted
         return max(0, min(before, self._unproven))
 
     def wake(self) -> None:
@@ -165,7 +169,8 @@ class DirectTransport:
 
     def poll(self, links: Links, seconds: float) -> bool:
         receivers = {dealer.socket: place for place, dealer in self.dealers.items()}
-        poller, news = zmq.Poller(), False
+        poller = zmq.Poller()
+        news = False
         for watched in (self.router, *receivers):
             poller.register(watched, zmq.POLLIN)
         for ready, _ in poller.poll(max(0, int(1000 * seconds) + 1)):
@@ -182,7 +187,8 @@ class DirectTransport:
             room = [links.receive_ack(receiver, frames[0]) for frames in pending(dealer.socket)]
             return any(room)
         # One frame only: to ask this socket for the rest of a multipart message could abort.
-        frame, refused = dealer.socket.recv(), links.refused
+        frame = dealer.socket.recv()
+        refused = links.refused
         news = links.receive_ack(receiver, frame)
         if links.refused == refused:
             dealer.trust()

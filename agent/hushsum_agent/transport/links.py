@@ -16,7 +16,8 @@ class _Incoming:
     def __init__(self, keys: AttemptKeys, sender: int, transport: Transport) -> None:
         link = keys.link(sender, keys.me)
         self.route = b""
-        self.data, self.probes = Opener(*link, DATA, sender), FreshOpener(*link, PROBE, sender)
+        self.data = Opener(*link, DATA, sender)
+        self.probes = FreshOpener(*link, PROBE, sender)
         acks = Sealer(*link, ACK, keys.me)
         self.in_link = ReliableReceiver(
             keys.names[sender], lambda ack: transport.reply(self.route, acks.seal(ack))
@@ -37,7 +38,8 @@ class Links:
     """A party's encrypted links. They drop and count changed, replayed or misdirected records."""
 
     def __init__(self, keys: AttemptKeys, graph: Graph, transport: Transport) -> None:
-        me, receivers = keys.me, graph.receivers[keys.me]
+        me = keys.me
+        receivers = graph.receivers[keys.me]
         self.refused = 0
         self._incoming = {other: _Incoming(keys, other, transport) for other in graph.senders[me]}
         self.in_links = {sender: end.in_link for sender, end in self._incoming.items()}

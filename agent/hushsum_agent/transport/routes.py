@@ -34,7 +34,9 @@ class Routes:
     """
 
     def __init__(self, study: Study, identity: Identity, me: Member) -> None:
-        self._study, self._me, self.trouble = study, me, ""
+        self._study = study
+        self._me = me
+        self.trouble = ""
         self._tasks: set[asyncio.Task[None]] = set()
         self._entrances: dict[bytes, socket.socket] = {}
         others = study.callers if me == study.coordinator else study.members

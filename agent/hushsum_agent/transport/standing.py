@@ -33,7 +33,9 @@ class Talker(Protocol):
 
 
 async def stay_connected(study: Study, identity: Identity, me: Member, talker: Talker) -> None:
-    routes, timeouts, process = Routes(study, identity, me), study.timeouts, os.urandom(16)
+    routes = Routes(study, identity, me)
+    timeouts = study.timeouts
+    process = os.urandom(16)
 
     async def talk() -> None:
         while not talker.done:

@@ -51,7 +51,9 @@ class Tunnel:
     """One member's way to the relay. It raises OSError for whatever may pass by itself."""
 
     def __init__(self, url: str, identity: Identity) -> None:
-        self._url, self._identity, self._proxy = url, identity, _proxy_for(url)
+        self._url = url
+        self._identity = identity
+        self._proxy = _proxy_for(url)
         self._tls = _trusting(os.environ.get("SSL_CERT_FILE")) if url.startswith("wss") else None
 
     @contextlib.asynccontextmanager

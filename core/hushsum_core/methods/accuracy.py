@@ -42,13 +42,19 @@ class Tolerances:
     def __init__(self, found: "Evaluation", way: Array) -> None:
         model = found.model
         assert model is not None
-        self._found, self._step, sizes = found, found.expand(model.newton), np.abs(found.point)
+        self._found = found
+        self._step = found.expand(model.newton)
+        sizes = np.abs(found.point)
         typical: Callable[[Array], Any]
         if found.scales is None:
-            widths, scales, typical = np.sqrt(np.diag(model.inverse)), 1 / model.metric, np.max
+            widths = np.sqrt(np.diag(model.inverse))
+            scales = 1 / model.metric
+            typical = np.max
             coupled = np.abs(model.inverse) @ (np.abs(model.hessian) @ sizes)
         else:
-            widths, scales, typical = found.scales, found.scales, np.median
+            widths = found.scales
+            scales = found.scales
+            typical = np.median
             coupled = typical(sizes / scales) * scales * model.steepest * np.trace(model.inverse)
         self._errors = np.abs(self._step) + model.unresolved * scales
         self._finest = np.maximum(2 * np.spacing(sizes), 1e-17 * np.minimum(way, 1))
@@ -68,7 +74,8 @@ class Tolerances:
         return self._found.inside(self._found.point + _REACH * self._step)
 
     def accuracy(self, gradient_at_probe: Array | None) -> Accuracy:
-        found, model = self._found, self._found.model
+        found = self._found
+        model = self._found.model
         assert model is not None
         holds = self._exact or (gradient_at_probe is not None and self._holds(gradient_at_probe))
         stuck = np.abs(self._step) <= np.spacing(np.abs(found.point))
@@ -86,12 +93,15 @@ class Tolerances:
 
     def _holds(self, gradient_at_probe: Array) -> bool:
         """What the model failed to predict there, as an error of each unknown's Newton step."""
-        found, model, probe = self._found, self._found.model, self.probe()
+        found = self._found
+        model = self._found.model
+        probe = self.probe()
         assert model is not None and probe is not None
         change = (gradient_at_probe - found.gradient) * (
             1 if found.face is None else found.face.free
         )
-        move, allowed = probe - found.point, 0.1 * self._errors
+        move = probe - found.point
+        allowed = 0.1 * self._errors
         if found.scales is None:
             errors = (model.inverse @ change - move) / _REACH
         else:

@@ -33,13 +33,15 @@ class ConvergenceTest:
                 "The objective, its gradient or its Hessian is NaN or beyond 1e51 at the "
                 "starting point. Rescale it, or start elsewhere."
             )
-        self._objective, self._plain_weight = objective, plain_weight
+        self._objective = objective
+        self._plain_weight = plain_weight
         self._start_length = float(np.linalg.norm(objective.start()))
         self.way: Array | float = 0.0
         self.adopt(first, first.model)
 
     def adopt(self, found: Evaluation, model: Quadratic) -> None:
-        self.best, self.model = found, model
+        self.best = found
+        self.model = model
         self.way = np.maximum(self.way, np.abs(found.point - self._objective.start()))
         if found.basis is None:
             self._objective.review(found.point, model.gradient, model.hessian, giving_up=False)
@@ -48,7 +50,8 @@ class ConvergenceTest:
             size = found.length(found.point) * math.sqrt(model.steepest)
         # An optimum at zero has no length to compare with; then the start or the loss gives one.
         unit = 1.0 if found.scales is None else float(found.scales.max())
-        start_length, steepest = self._start_length / unit, math.sqrt(model.steepest)
+        start_length = self._start_length / unit
+        steepest = math.sqrt(model.steepest)
         self._size = max(
             size,
             1e-4 * math.sqrt(abs(model.loss)),
@@ -73,7 +76,8 @@ class ConvergenceTest:
         """
         if trial is None or trial.model is None:
             return False
-        rise, rounding = trial.model.loss - self.model.loss, ROUNDING * abs(self.model.loss)
+        rise = trial.model.loss - self.model.loss
+        rounding = ROUNDING * abs(self.model.loss)
         cancelling = rounding + ROUNDING * self._size**2
         closer = (trial.accuracy or trial.model).decrement < self._decrement
         # Two points in a row that each unknown's rounding explains leave nothing to gain.

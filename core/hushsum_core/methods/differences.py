@@ -11,7 +11,8 @@ Gradient = Callable[[Array], Array]
 _EPSILON = 2.0**-52
 _FIRST_STEP = 1e-5
 # A step is good if rounding and the change of curvature are both below these shares of its effect.
-_ROUNDING, _BEND = 1e-10, 1e-5
+_ROUNDING = 1e-10
+_BEND = 1e-5
 _MOST_TRIES = 14
 _PROBES = 8
 
@@ -20,7 +21,9 @@ class Differences:
     """No step leaves the box from `lower` to `upper`."""
 
     def __init__(self, gradient: Gradient, lower: Array | float, upper: Array | float) -> None:
-        self._gradient, self._lower, self._upper = gradient, lower, upper
+        self._gradient = gradient
+        self._lower = lower
+        self._upper = upper
         self._bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
         self._steps: Array | None = None
         self._first: tuple[Array, Array] | None = None
@@ -45,7 +48,8 @@ class Differences:
 
         Each search starts from the steps of the first point, as a later one may be a wild trial.
         """
-        here, steps = self._gradient(x), _FIRST_STEP * np.maximum(np.abs(x), 1)
+        here = self._gradient(x)
+        steps = _FIRST_STEP * np.maximum(np.abs(x), 1)
         if self._first is not None:
             steps = np.maximum(self._first[1], 1e-7 * np.abs(x - self._first[0]))
         room = np.where(self._upper - x >= x - self._lower, self._upper - x, self._lower - x)
@@ -65,8 +69,13 @@ class Differences:
         self, x: Array, here: Array, j: int, step: float, room: float
     ) -> tuple[Array, float]:
         """(4 y(h) - y(2h)) / 2h, where y is the change of the gradient, and that h."""
-        axis, first, shortest = np.arange(len(x)) == j, step, 4 * np.spacing(abs(x[j]))
-        best, least, flat_at, shrunk = (here * np.nan, step), np.inf, 0.0, False
+        axis = np.arange(len(x)) == j
+        first = step
+        shortest = 4 * np.spacing(abs(x[j]))
+        best = (here * np.nan, step)
+        least = np.inf
+        flat_at = 0.0
+        shrunk = False
         for _ in range(_MOST_TRIES):
             step = min(max(step, shortest), abs(room) / 2)
             move = (x[j] + np.copysign(step, room)) - x[j]
@@ -80,7 +89,8 @@ class Differences:
                     best = (near / move, first)
                 if not here[j] or shrunk or step == abs(room) / 2:
                     break
-                flat_at, step = step, step * 100
+                flat_at = step
+                step = step * 100
                 continue
             far = self._change(x, here, 2 * move * axis)
             bend = (
@@ -90,7 +100,8 @@ class Differences:
             )
             if max(bend, rounding) < least:
                 column = (4 * near - far) / (2 * move) if bend < 0.5 else near / move
-                best, least = (column, step), max(bend, rounding)
+                best = (column, step)
+                least = max(bend, rounding)
             elif shrunk and least < 1e-2:
                 break
             if (
@@ -99,9 +110,12 @@ class Differences:
                 and not shrunk
                 and step < abs(room) / 2
             ):
-                flat_at, step = 0.0, step * min(1e4, 10 * rounding / _ROUNDING)
+                flat_at = 0.0
+                step = step * min(1e4, 10 * rounding / _ROUNDING)
             elif bend > _BEND and step > shortest:
-                shrunk, flat_at, step = True, 0.0, step * max(1e-4, _BEND / 10 / bend)
+                shrunk = True
+                flat_at = 0.0
+                step = step * max(1e-4, _BEND / 10 / bend)
             else:
                 break
         return best
@@ -112,13 +126,16 @@ class Differences:
         For random signs, the root mean square change of the gradient over the steps s is D s, once
         D s^2 is the same for all unknowns. So the steps are rescaled until they stop changing.
         """
-        here, steps = self._gradient(x), self._begin(x)
+        here = self._gradient(x)
+        steps = self._begin(x)
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (_PROBES, len(x)))
-        longest, diagonal = np.full(len(x), np.inf), np.zeros(len(x))
+        longest = np.full(len(x), np.inf)
+        diagonal = np.zeros(len(x))
         for _ in range(2 * _MOST_TRIES):
             moves = (self._inwards(x, sign * steps) for sign in signs)
             changes = (self._change(x, here, move) for move in moves)
-            far, near = self._change(x, here, 2 * self._inwards(x, signs[0] * steps)), next(changes)
+            far = self._change(x, here, 2 * self._inwards(x, signs[0] * steps))
+            near = next(changes)
             sizes = np.sqrt((near**2 + sum(change**2 for change in changes)) / _PROBES)
             if not (finite := np.isfinite(sizes + far)).all():
                 steps[~finite] /= 1e4
@@ -139,7 +156,8 @@ class Differences:
 
     def product(self, x: Array) -> Gradient:
         """The map v -> H v, with no unknown moved by more than a few of its steps."""
-        here, steps = self._gradient(x), self._begin(x)
+        here = self._gradient(x)
+        steps = self._begin(x)
 
         def product(v: Array) -> Array:
             length = 4 / (float(np.abs(v / steps).max()) or 1.0)
@@ -159,7 +177,8 @@ def _equal_steps(x: Array, here: Array, diagonal: Array, steps: Array) -> Array:
     if not (curved := diagonal > 0).any():
         return steps
     roots = np.sqrt(np.where(curved, diagonal, 1))
-    ways, sizes = np.abs(here[curved]) / roots[curved], np.abs(x[curved]) * roots[curved]
+    ways = np.abs(here[curved]) / roots[curved]
+    sizes = np.abs(x[curved]) * roots[curved]
     typical = max(_median(ways) * 1e-6, _median(sizes) * 1e-8) or _median((steps * roots)[curved])
     return np.where(curved, np.maximum(typical, 1e-8 * np.abs(here) / roots) / roots, steps)
 

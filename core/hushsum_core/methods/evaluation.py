@@ -137,14 +137,16 @@ def scaled_gradient(
 def _with_products(net: Network, objective: Objective, point: Array) -> Steps[Evaluation]:
     """Lanczos from the total gradient: each step is one total of Hessian-vector products."""
     loss, smooth, scales = yield from scaled_gradient(net, objective, point)
-    room, face = np.empty((int(np.clip(_KRYLOV_FLOATS // len(point), 8, 100)), len(point))), None
+    room = np.empty((int(np.clip(_KRYLOV_FLOATS // len(point), 8, 100)), len(point)))
+    face = None
     pull = free = np.ones(len(point))
     if net.leads:
         loss, pull, face = face_of(objective.nonsmooth, point, loss, smooth)
         free = free if face is None else free * face.free
         # What no float could improve on must not drown out the rest.
         pull = np.where(np.abs(pull) * scales**2 <= np.spacing(np.abs(point)) / 2, 0, pull) * scales
-    lanczos, product = Lanczos(room, pull, free), None
+    lanczos = Lanczos(room, pull, free)
+    product = None
     while (vector := (yield from decide_array(net, point.shape, lanczos.next_vector))) is not None:
         lanczos.add(vector)
         product = product or objective.hessian_product(point)

@@ -44,7 +44,8 @@ class MemoryDriver:
 
     def __init__(self, settings: Settings, schedule: Schedule, tap: Tap | None = None) -> None:
         self.messages = self.bytes = 0
-        self._schedule, self._tap = schedule, tap
+        self._schedule = schedule
+        self._tap = tap
         self._queues = {edge: _Queue(edge, self) for edge in schedule.graph.edges}
         self._names = [f"party {index}" for index in range(schedule.graph.size)]
         self.parties = [

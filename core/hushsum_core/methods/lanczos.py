@@ -12,7 +12,8 @@ class Lanczos:
     """The Lanczos process. Every party collects the vectors; the leader alone computes them."""
 
     def __init__(self, room: Array, gradient: Array, any_direction: Array) -> None:
-        self._room, self._count = room, 0
+        self._room = room
+        self._count = 0
         self._length = float(np.linalg.norm(gradient))
         # At an exact optimum the gradient gives no direction, and any will do.
         self._leftover = gradient if self._length != 0 else any_direction

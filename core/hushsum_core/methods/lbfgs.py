@@ -39,13 +39,15 @@ class _Trial(msgspec.Struct):
 def descend(party: Party, objective: Objective, point: Array) -> Steps[Array]:
     """Go on until the gradient is tiny or progress ends. The caller tests for convergence."""
     rounds = min(party.settings.rounds or _MOST_ROUNDS, _MOST_ROUNDS) - party.rounds
-    search, totals = _Search(objective, point, rounds), _GradientTotals(party.net, objective)
+    search = _Search(objective, point, rounds)
+    totals = _GradientTotals(party.net, objective)
     trial = _Trial(point, 1.0)
     while True:
         loss, gradient = yield from totals.at(trial.point, trial.unit)
         party.rounds += 1
         rule = partial(search.next_trial, trial, loss, gradient, totals.scales)
-        point, trial = trial.point, (yield from decide(party.net, _Trial, rule))
+        point = trial.point
+        trial = yield from decide(party.net, _Trial, rule)
         require_shape(party.net, trial.point, point.shape)
         party.record(trial.relative_error)
         if trial.done:
@@ -62,22 +64,27 @@ class _GradientTotals:
     """
 
     def __init__(self, net: Network, objective: Objective) -> None:
-        self._net, self._objective = net, objective
+        self._net = net
+        self._objective = objective
         self.scales = self._own = self._carried = self._pooled = np.empty(0)
 
     def at(self, point: Array, unit: float) -> Steps[tuple[float, Array]]:
-        net, (loss, own) = self._net, self._objective.value_and_gradient(point)
+        net = self._net
+        loss, own = self._objective.value_and_gradient(point)
         if not unit:
             loss, self._pooled, self.scales = yield from scaled_gradient(
                 net, self._objective, point
             )
-            self._own, self._carried = own, np.zeros(len(own))
+            self._own = own
+            self._carried = np.zeros(len(own))
             return loss, self._pooled
-        change, units = (own - self._own) + self._carried, unit / self.scales
+        change = (own - self._own) + self._carried
+        units = unit / self.scales
         # As in a wide total, noise fills the bits below the gradient's last place.
         dither = net.dither.uniform(-_LAST_PLACE, _LAST_PLACE, len(own)) * own
         multiples = np.rint((change + dither) / units)
-        self._own, self._carried = own, change - multiples * units
+        self._own = own
+        self._carried = change - multiples * units
         summed = yield from narrow_total(net, "gradient", multiples)
         losses = yield from total(net, {"loss": loss}, strict=False)
         if not net.leads:
@@ -94,16 +101,17 @@ class _Search:
     """
 
     def __init__(self, objective: Objective, start: Array, rounds: int) -> None:
-        self._nonsmooth, self._rounds, self._round = objective.nonsmooth, rounds, 0
-        self._point, self._loss = start, np.inf
+        self._nonsmooth = objective.nonsmooth
+        self._rounds = rounds
+        self._round = 0
+        self._point = start
+        self._loss = np.inf
         self._face: Face | None = None
         self._gradient = self._smooth_gradient = self._step = self._scales = np.empty(0)
-        self._first_norm, self._reach, self._failures, self._rescale_at = (
-            0.0,
-            1.0,
-            0,
-            _FIRST_RESCALING,
-        )
+        self._first_norm = 0.0
+        self._reach = 1.0
+        self._failures = 0
+        self._rescale_at = _FIRST_RESCALING
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
 
     def next_trial(self, last: _Trial, loss: float, smooth: Array, scales: Array) -> _Trial:
@@ -116,8 +124,11 @@ class _Search:
         if better := finite and (not self._gradient.size or self._is_better(move, loss, gradient)):
             if self._gradient.size:
                 self._learn(move, (smooth - self._smooth_gradient) * (move != 0 if face else 1))
-            self._point, self._loss, self._gradient = last.point, loss, gradient
-            self._smooth_gradient, self._face = smooth, face
+            self._point = last.point
+            self._loss = loss
+            self._gradient = gradient
+            self._smooth_gradient = smooth
+            self._face = face
             self._scales = self._scales if last.unit else scales
         self._failures = 0 if better else self._failures + 1
         norm = float(np.linalg.norm(self._gradient * self._scales))
@@ -157,7 +168,9 @@ class _Search:
             self._reach = 1.0 if self._failures else 4 * self._reach
 
     def _direction(self) -> Array:
-        direction, shares, guess = -self._reach * self._gradient, [], self._scales**2
+        direction = -self._reach * self._gradient
+        shares = []
+        guess = self._scales**2
         for move, change, curvature in reversed(self._pairs):
             shares.append(float(move @ direction) / curvature)
             direction -= shares[-1] * change

@@ -32,9 +32,12 @@ class Face(NamedTuple):
         Each leg lowers the quadratic model. `hessian` is positive definite.
         """
         scale = np.sqrt(np.diag(hessian))
-        hessian, gradient = hessian / scale / scale[:, None], self.gradient / scale
-        low, high = (self.low - point) * scale, (self.high - point) * scale
-        step, free = np.zeros(len(point)), self.free
+        hessian = hessian / scale / scale[:, None]
+        gradient = self.gradient / scale
+        low = (self.low - point) * scale
+        high = (self.high - point) * scale
+        step = np.zeros(len(point))
+        free = self.free
         while free.any():
             leg = np.zeros(len(point))
             pull = (gradient + hessian @ step)[free]
@@ -45,7 +48,8 @@ class Face(NamedTuple):
             if not reach.min() < 1:
                 break
             hit = reach <= max(0.0, reach.min())
-            step[hit], free = walls[hit], free & ~hit
+            step[hit] = walls[hit]
+            free = free & ~hit
         # Without the scale's rounding, so that a zero is exact.
         return np.select(
             [step <= low, step >= high], [self.low - point, self.high - point], step / scale
@@ -66,7 +70,8 @@ class Nonsmooth:
     def face(self, x: Array, gradient: Array) -> Face:
         rising = gradient + np.where(x >= 0, self.l1, -self.l1)
         falling = gradient + np.where(x > 0, self.l1, -self.l1)
-        up, down = (rising < 0) & (x < self.upper), (falling > 0) & (x > self.lower)
+        up = (rising < 0) & (x < self.upper)
+        down = (falling > 0) & (x > self.lower)
         kinked = np.asarray(self.l1) > 0
         held = ~(up | down) & ((x <= self.lower) | (x >= self.upper) | (kinked & (x == 0)))
         positive = (x > 0) | ((x == 0) & up)

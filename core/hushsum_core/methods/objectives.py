@@ -72,7 +72,8 @@ class DenseObjective(Objective):
     """An objective whose value, gradient and Hessian are best computed together."""
 
     def __init__(self, start: Array) -> None:
-        self._start, self.dimension = start, len(start)
+        self._start = start
+        self.dimension = len(start)
         self._last: tuple[bytes, tuple[float, Array, Array]] | None = None
 
     @abstractmethod
@@ -111,7 +112,8 @@ class CustomObjective(Objective):
     def __init__(
         self, function: UserFunction, start: Array, nonsmooth: Nonsmooth | None = None
     ) -> None:
-        self._function, self.nonsmooth = function, nonsmooth
+        self._function = function
+        self.nonsmooth = nonsmooth
         bounds = (-math.inf, math.inf) if nonsmooth is None else (nonsmooth.lower, nonsmooth.upper)
         self._start, self._differences = (
             np.clip(start, *bounds),

@@ -49,17 +49,22 @@ def paper(party: Party, objective: Objective) -> Steps[Solution]:
     Totals now and then test for convergence, and leave the iterates as they are. If the user
     gave no step, a run that diverges or stalls starts again with half of it.
     """
-    net, fixed_rounds = party.net, party.settings.rounds
+    net = party.net
+    fixed_rounds = party.settings.rounds
     yield from _require_neighbours(net)
     stopping = _StoppingRule(party, objective)
     yield from stopping.measure_initial_loss()
     if party.resume is None:
-        step, done = (yield from _first_step(party, objective)), 0
+        step = yield from _first_step(party, objective)
+        done = 0
         push_sum = begin(party, objective, step)
     else:
-        arrays, numbers = party.resume.arrays, party.resume.numbers
-        step, done = numbers["step"], int(numbers["done"])
-        state, gradient = arrays["state"].copy(), arrays["gradient"]
+        arrays = party.resume.arrays
+        numbers = party.resume.numbers
+        step = numbers["step"]
+        done = int(numbers["done"])
+        state = arrays["state"].copy()
+        gradient = arrays["gradient"]
         push_sum = PushSum(party, objective.gradient, step, state, gradient)
     while True:
         count = min(max(_FIRST_CHECK, done // 4), _MOST_BETWEEN_CHECKS)
@@ -68,7 +73,8 @@ def paper(party: Party, objective: Objective) -> Steps[Solution]:
         party.enter("exchanging")
         if done == 0:
             yield from push_sum.open()
-            done, count = 1, count - 1
+            done = 1
+            count = count - 1
         yield from push_sum.run(done, count)
         done += count
         party.enter("finishing" if done == fixed_rounds else "totals")
@@ -80,7 +86,8 @@ def paper(party: Party, objective: Objective) -> Steps[Solution]:
             require_shape(net, answer, mean.shape)
             return party.solution(answer, step, own=push_sum.x)
         if decision.action == "halve":
-            step, done = step / 2, 0
+            step = step / 2
+            done = 0
             push_sum = begin(party, objective, step)
         else:
             arrays = {"state": push_sum.state, "gradient": push_sum.last_gradient}
@@ -118,7 +125,8 @@ class _StoppingRule:
     """The stop test. Every party feeds its totals; the leader rules."""
 
     def __init__(self, party: Party, objective: Objective) -> None:
-        self._party, self._objective = party, objective
+        self._party = party
+        self._objective = objective
         self._usual_loss = self._best = math.inf
         self._best_round = self._halvings = 0
 
@@ -133,7 +141,8 @@ class _StoppingRule:
     def check(
         self, push_sum: PushSum, step: float, done: int
     ) -> Steps[tuple[_Decision, Array | None]]:
-        net, objective = self._party.net, self._objective
+        net = self._party.net
+        objective = self._objective
         average = yield from push_sum.mean_iterate()
         mean = yield from decide_array(
             net, push_sum.y.shape, lambda: average if np.isfinite(average[0]) else None
@@ -183,7 +192,8 @@ class _StoppingRule:
         # Unlike the relative error, this has no cap, so it shows progress from afar too.
         remaining = found.model.decrement + math.sqrt(spread * found.model.steepest)
         if remaining < self._best or self._best == math.inf:
-            self._best, self._best_round = remaining, done
+            self._best = remaining
+            self._best_round = done
         elif done > 2 * self._best_round + 20 * self._party.net.size + 500:
             if test.near_rounding and (disagreement if found.accuracy else error) <= 10 * TOLERANCE:
                 return stop()

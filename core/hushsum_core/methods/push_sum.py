@@ -40,10 +40,15 @@ class PushSum:
     def __init__(
         self, party: Party, gradient: Gradient, step: float, state: Array, last_gradient: Array
     ) -> None:
-        self.state, self.last_gradient, self.diverged = state, last_gradient, False
-        self._party, self._gradient, self._step = party, gradient, step
+        self.state = state
+        self.last_gradient = last_gradient
+        self.diverged = False
+        self._party = party
+        self._gradient = gradient
+        self._step = step
         dimension = len(last_gradient)
-        self.y, self.s = state[:dimension], state[dimension:-1]
+        self.y = state[:dimension]
+        self.s = state[dimension:-1]
         self._outgoing = bytearray(envelope.HEAD_BYTES + state.nbytes)
 
     @property
@@ -53,7 +58,8 @@ class PushSum:
 
     def mean_iterate(self) -> Steps[Array]:
         """At the leader, the total of y over m. NaN if any party's state has overflowed."""
-        net, share = self._party.net, np.full_like(self.y, np.nan) if self.diverged else self.y
+        net = self._party.net
+        share = np.full_like(self.y, np.nan) if self.diverged else self.y
         return (yield from total(net, {"iterate": share}, strict=False))["iterate"] / net.size
 
     def open(self) -> Steps[None]:
@@ -66,7 +72,9 @@ class PushSum:
 
     def run(self, first: int, count: int) -> Steps[None]:
         """Rounds `first` to `first + count - 1` of the schedule."""
-        net, randomness, end = self._party.net, self._party.randomness, first + count
+        net = self._party.net
+        randomness = self._party.randomness
+        end = first + count
         while first < end:
             index, row = divmod(first, WINDOW_ROUNDS)
             window = yield from net.schedule.window(EXCHANGES, index)
@@ -77,11 +85,18 @@ class PushSum:
 
     def _play(self, first: int, plans: Iterator[Plan], *, reset_w: bool) -> Steps[None]:
         """The hot loop: everything that it touches is bound to a local name first."""
-        party, net = self._party, self._party.net
-        state, y, s, gradient = self.state, self.y, self.s, self._gradient
-        outgoing, head_bytes, size = self._outgoing, envelope.HEAD_BYTES, self.state.nbytes
+        party = self._party
+        net = self._party.net
+        state = self.state
+        y = self.y
+        s = self.s
+        gradient = self._gradient
+        outgoing = self._outgoing
+        head_bytes = envelope.HEAD_BYTES
+        size = self.state.nbytes
         body = np.frombuffer(outgoing, dtype="<f8", offset=head_bytes)
-        scratch, floats = body[: len(y)], body.dtype
+        scratch = body[: len(y)]
+        floats = body.dtype
         out_links = [
             (place, other, net.out_links[other])
             for place, other in enumerate(net.graph.receivers[net.me])
@@ -91,9 +106,14 @@ class PushSum:
             for place, other in enumerate(net.graph.senders[net.me])
         ]
         # NumPy takes these faster than floats.
-        step, w = np.array(self._step), state[-1:].reshape(())
-        observe, fetch, head_of = party.observe, net.fetch, envelope.head
-        multiply, divide, frombuffer = np.multiply, np.divide, np.frombuffer
+        step = np.array(self._step)
+        w = state[-1:].reshape(())
+        observe = party.observe
+        fetch = net.fetch
+        head_of = envelope.head
+        multiply = np.multiply
+        divide = np.divide
+        frombuffer = np.frombuffer
         for round_number, (weights, active, kept) in enumerate(plans, first):
             outgoing[:head_bytes] = head = head_of(envelope.EXCHANGE, round_number, size)
             for place, receiver, out_link in out_links:
@@ -143,7 +163,8 @@ class PushSum:
         self.state[:-1], self.state[-1] = 0.0, 1.0
 
     def _blame(self, sender: int, message: Buffer, expected_round: int) -> Exception:
-        name, parts = self._party.net.names[sender], envelope.split(message)
+        name = self._party.net.names[sender]
+        parts = envelope.split(message)
         if parts is not None and parts[0] == envelope.EXCHANGE and parts[1] != expected_round:
             return peer_fault(name, f"sent round {parts[1]} when round {expected_round} was due")
         return peer_fault(name, "sent a message of the wrong shape")

@@ -27,7 +27,9 @@ class Quadratic:
         *,
         well_scaled: bool = True,
     ) -> None:
-        self.loss, self.gradient, self.hessian = loss, gradient, hessian
+        self.loss = loss
+        self.gradient = gradient
+        self.hessian = hessian
         diagonal = np.abs(np.diag(hessian))
         scale = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
         self.metric: Array = np.ones(len(scale)) if well_scaled else scale
@@ -42,7 +44,8 @@ class Quadratic:
         self._whitener: Array = vectors / roots / scale[:, None]
         self.newton: Array = -self._whitener @ (gradient @ self._whitener)
         flattest = float(np.linalg.norm(self._whitener))
-        self.unexplained, self.unresolved = unexplained, unexplained * flattest**2
+        self.unexplained = unexplained
+        self.unresolved = unexplained * flattest**2
         self.decrement = self.length(self.newton) + unexplained * flattest
         self.distance = float(np.linalg.norm(self.newton)) + self.unresolved
         self.steepest = float(np.linalg.norm(self._root)) ** 2

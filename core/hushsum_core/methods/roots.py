@@ -30,7 +30,8 @@ def find_root(
 ) -> Steps[float]:
     """The leader computes `value` from the totals at a point. If that is positive all the way
     down, the answer is `lowest`."""
-    search, point = _Search(lowest), start
+    search = _Search(lowest)
+    point = start
     while True:
         sums = yield from total(net, shares(point), strict=False)
         trial = yield from decide(net, _Trial, partial(search.next_trial, point, value, sums))
@@ -44,14 +45,17 @@ class _Search:
     """Steps that double until the sign changes, then the Illinois form of regula falsi."""
 
     def __init__(self, lowest: float) -> None:
-        self._lowest, self._stride, self._trials = lowest, 1.0, 0
+        self._lowest = lowest
+        self._stride = 1.0
+        self._trials = 0
         self._ends: dict[bool, tuple[float, float]] = {}
         self._last_side: bool | None = None
 
     def next_trial(
         self, point: float, value: Callable[[float, Totals], float], sums: Totals
     ) -> _Trial:
-        found, self._trials = value(point, sums), self._trials + 1
+        found = value(point, sums)
+        self._trials = self._trials + 1
         if not math.isfinite(found) or self._trials > _MOST_TRIALS:
             raise ConvergenceError("A search along one line found no optimum. Simplify the model.")
         side = found > 0

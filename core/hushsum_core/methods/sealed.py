@@ -36,9 +36,11 @@ def sealed(party: Party, objective: Objective) -> Steps[Solution]:
     Hessian, L-BFGS does the travelling, and Newton steps in a Krylov space confirm its end. It
     also takes over, once, where the Hessian is no guide, as far out on Huber's linear flanks.
     """
-    net, fixed_rounds = party.net, party.settings.rounds
+    net = party.net
+    fixed_rounds = party.settings.rounds
     point = objective.start() if party.resume is None else party.resume.arrays["point"]
-    search, action = _Search(party, objective), "evaluate" if objective.dense else "descend"
+    search = _Search(party, objective)
+    action = "evaluate" if objective.dense else "descend"
     party.enter("totals")
     while True:
         if action == "descend":
@@ -55,14 +57,16 @@ def sealed(party: Party, objective: Objective) -> Steps[Solution]:
             return party.solution(move.point)
         if move.adopted:
             party.save({"point": point})
-        point, action = move.point, move.action
+        point = move.point
+        action = move.action
 
 
 class _Search:
     """The leader's trust-region search."""
 
     def __init__(self, party: Party, objective: Objective) -> None:
-        self._party, self._objective = party, objective
+        self._party = party
+        self._objective = objective
         self._test: ConvergenceTest | None = None
         self._radius = self._last_length = np.inf
         self._evaluations = self._failures = 0
@@ -72,16 +76,20 @@ class _Search:
         return 0.0 if self._test is None else self._test.way
 
     def start_afresh(self) -> None:
-        self._test, self._failures = None, 0
+        self._test = None
+        self._failures = 0
 
     def move(self, found: Evaluation) -> _Move:
-        party, test, adopted = self._party, self._test, True
+        party = self._party
+        test = self._test
+        adopted = True
         self._evaluations += 1
         if test is None:
             test = self._test = ConvergenceTest(self._objective, found)
             self._radius = found.first_radius()
         elif adopted := test.consider(found):
-            self._radius, self._failures = self._radius * 4, 0
+            self._radius = self._radius * 4
+            self._failures = 0
         else:
             self._failures += 1
             self._radius = max(self._last_length / 4 ** min(self._failures, 8), 1e-100)

@@ -48,7 +48,8 @@ def tracking(party: Party, objective: Objective) -> Steps[Solution]:
     with y = 0, w = 1 and s = P'g/m, so a party's own gradient is never sent, only its changes.
     The total of y over m gives the next point. A stage that raises the loss is undone.
     """
-    net, resume = party.net, party.resume
+    net = party.net
+    resume = party.resume
     planner = _Planner(party, objective)
     point = objective.start() if resume is None else resume.arrays["point"]
     base = yield from evaluate(net, objective, point)
@@ -79,7 +80,8 @@ def _run_stage(
     gradient = np.empty(0) if stage.gradient is None else stage.gradient
     require_shape(net, whitener, (size, size))
     require_shape(net, gradient, (size,))
-    directions, origin = base.expand(whitener), np.zeros(size)
+    directions = base.expand(whitener)
+    origin = np.zeros(size)
     drift = objective.drift_along(base.point, directions)
     state = np.concatenate([origin, gradient, [1.0]])
     push_sum = PushSum(party, drift, stage.step, state, drift(origin))
@@ -99,22 +101,28 @@ class _Planner:
     """The leader's planning: it assesses each stage and sets the next one's step."""
 
     def __init__(self, party: Party, objective: Objective) -> None:
-        self._party, self._objective = party, objective
+        self._party = party
+        self._objective = objective
         self._largest_step = party.settings.step or _FIRST_STEP
         self._step = self._largest_step if party.resume is None else party.resume.numbers["step"]
-        self._ceiling, self._rounds = self._largest_step, STAGE_ROUNDS
+        self._ceiling = self._largest_step
+        self._rounds = STAGE_ROUNDS
         # By how much the log of the error fell in a round of the last stage.
         self._rate = 0.0
         self._test: ConvergenceTest | None = None
-        self._radius, self._failures = math.inf, 0
-        self._milestone, self._milestone_round = math.inf, party.rounds
+        self._radius = math.inf
+        self._failures = 0
+        self._milestone = math.inf
+        self._milestone_round = party.rounds
 
     @property
     def way(self) -> Array | float:
         return 0.0 if self._test is None else self._test.way
 
     def plan(self, trial: Evaluation | None) -> _Stage:
-        party, test, adopted = self._party, self._test, True
+        party = self._party
+        test = self._test
+        adopted = True
         if test is None:
             assert trial is not None
             test = self._test = ConvergenceTest(self._objective, trial)
@@ -156,13 +164,15 @@ class _Planner:
     def _is_hopeless(self, error: float) -> bool:
         rounds = self._party.rounds
         if error < self._milestone / 2:
-            self._milestone, self._milestone_round = error, rounds
+            self._milestone = error
+            self._milestone_round = rounds
         deadline = min(self._milestone_round + _MOST_ROUNDS_PER_HALVING, MAX_ROUNDS)
         return self._failures >= _MOST_FAILURES or rounds >= deadline
 
     def _assess(self, test: ConvergenceTest, trial: Evaluation | None) -> bool:
         """Halve the step after a failure or a stall; raise it when it alone limits progress."""
-        before, was_settled = test.model, test.converged
+        before = test.model
+        was_settled = test.converged
         planned = before.step_within(self._radius)
         promised = -float(before.gradient @ planned) / 2
         adopted = test.consider(trial)
@@ -194,7 +204,8 @@ class _Planner:
 
         A user's objective need not be convex, so there a failure says less about the step.
         """
-        self._step, self._rate = self._step / 2, 0.0
+        self._step = self._step / 2
+        self._rate = 0.0
         if self._objective.well_scaled:
             self._ceiling = max(self._step, min(self._ceiling, _FIRST_STEP / 8))
 

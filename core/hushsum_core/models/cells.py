@@ -32,7 +32,8 @@ class Cells:
         """A pooled count below `floor` is small too. The leader sees only the capped totals."""
         if not counts.size:
             return np.zeros(counts.shape, np.intp)
-        capped, few = np.minimum(counts, self.cap), (counts > 0) & (counts < self.least)
+        capped = np.minimum(counts, self.cap)
+        few = (counts > 0) & (counts < self.least)
         sums = yield from total(self.net, {"counts": np.array([capped, few], dtype=np.float64)})
 
         def states() -> NDArray[np.float64]:
@@ -52,8 +53,10 @@ class Cells:
         while True:
             starts = np.flatnonzero(opens)
             states = yield from self.judge(np.add.reduceat(counts.ravel(), starts))
-            series, before = starts // counts.shape[1], opens.sum()
-            filled, done = np.flatnonzero(states != EMPTY), -1
+            series = starts // counts.shape[1]
+            before = opens.sum()
+            filled = np.flatnonzero(states != EMPTY)
+            done = -1
             for place in np.flatnonzero(states[filled] == SMALL).tolist():
                 near = [
                     (filled[first], filled[first + 1])

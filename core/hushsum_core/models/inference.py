@@ -45,7 +45,8 @@ def model_df(basis: Basis, theta: Array, information: Array) -> float:
     kept = np.ones(len(theta), bool) if basis.l1 is None else (theta != 0) | (basis.l1 == 0)
     if not basis.penalty.any():
         return int(kept.sum())
-    penalty, information = basis.penalty[:, kept], information[np.ix_(kept, kept)]
+    penalty = basis.penalty[:, kept]
+    information = information[np.ix_(kept, kept)]
     return float(np.trace(invert(information + penalty.T @ penalty) @ information))
 
 
@@ -62,15 +63,18 @@ def estimates_of(
     warnings: tuple[str, ...] = (),
 ) -> Estimates:
     """`covariance` is None under an l1 penalty. A Cox model has no intercept to report."""
-    design, counts = problem.design, row_counts(problem.sums)
-    size, df_residual = len(coefficients), counts.n_rows - df_model
+    design = problem.design
+    counts = row_counts(problem.sums)
+    size = len(coefficients)
+    df_residual = counts.n_rows - df_model
     shown = [j for j in range(size) if design.time is None or j != design.intercept]
     unknown = np.where(np.isin(np.arange(size), problem.basis.aliased), np.nan, 1.0)
     if covariance is None:
         errors = np.full(size, np.nan)
     else:
         covariance = covariance * unknown * unknown[:, None]
-        errors, df = np.sqrt(np.diag(covariance)), df_residual if statistic == "t" else None
+        errors = np.sqrt(np.diag(covariance))
+        df = df_residual if statistic == "t" else None
         tests = {
             term: test
             for term, columns in problem.tested.items()
@@ -106,7 +110,8 @@ def _joint_test(
 
     if not (columns := [j for j in columns if covariance[j, j] > 0]):
         return None
-    errors, df = np.sqrt(np.diag(covariance)[columns]), len(columns)
+    errors = np.sqrt(np.diag(covariance)[columns])
+    df = len(columns)
     values, vectors = np.linalg.eigh(
         covariance[np.ix_(columns, columns)] / errors / errors[:, None]
     )

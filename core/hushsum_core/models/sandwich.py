@@ -28,7 +28,8 @@ def meat_of(design: Design, scores: Array) -> Symmetric:
 
 def sandwich(problem: Problem, kind: str, df_model: float, *, adjust_clusters: bool) -> Sandwich:
     """HC1 is n / (n - p), or (n - 1) / (n - p) with G clusters, which bring G / (G - 1) too."""
-    rows, clustered = int(problem.sums["rows"]), problem.design.clusters is not None
+    rows = int(problem.sums["rows"])
+    clustered = problem.design.clusters is not None
     correction = (rows - clustered) / (rows - df_model) if kind == "HC1" and rows > df_model else 1
     if not clustered:
         return Sandwich(correction, None, (f"Standard errors are robust ({kind}).",), ())

@@ -18,13 +18,15 @@ class SensorFusion(Objective):
     quadratic = True
 
     def __init__(self, matrix: Array, observations: Array) -> None:
-        self.matrix, self.observations = matrix, observations
+        self.matrix = matrix
+        self.observations = observations
         rows, self.dimension = matrix.shape
         # The paper's step for 3 rows and 2 unknowns, scaled by the expected largest curvature.
         self.usual_step = _PAPER_STEP * (_curvature(3, 2) / _curvature(rows, self.dimension))
         self._small = self.dimension <= 32
         if self._small:
-            self._hessian, self._linear = self.hessian(self.start()), 2 * observations @ matrix
+            self._hessian = self.hessian(self.start())
+            self._linear = 2 * observations @ matrix
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         residual = self.matrix @ x - self.observations

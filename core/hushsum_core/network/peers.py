@@ -100,7 +100,8 @@ class Network:
 
     def receive(self, sender: int, *kinds: int) -> Steps[tuple[int, bytearray]]:
         """The next message from `sender` that is no exchange: its kind and payload."""
-        kind, payload = envelope.FRAGMENT, bytearray()
+        kind = envelope.FRAGMENT
+        payload = bytearray()
         while kind == envelope.FRAGMENT:
             parts = envelope.split((yield from self.await_message(sender)))
             if parts is None or parts[0] not in (*kinds, envelope.FRAGMENT) or not parts[2]:

@@ -32,7 +32,8 @@ class Ring(NamedTuple):
         return 4 * self.limbs
 
 
-WIDE, NARROW = Ring(12, 200, 2.0**170), Ring(2, 0, 2.0**52)
+WIDE = Ring(12, 200, 2.0**170)
+NARROW = Ring(2, 0, 2.0**52)
 
 
 def fits(values: Array, ring: Ring = WIDE) -> bool:

@@ -14,7 +14,8 @@ from hushsum_core.errors import peer_fault
 from hushsum_core.network import Steps
 from hushsum_core.network.graphs import EdgeSet, Graph
 
-EXCHANGES, TOTALS = 0, 1
+EXCHANGES = 0
+TOTALS = 1
 WINDOW_ROUNDS = 1024
 WINDOWS_AHEAD = 2
 

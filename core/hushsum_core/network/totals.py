@@ -76,7 +76,8 @@ def total(
                 "check that the objective is finite at the starting point.",
                 public="it has a value that is NaN or too large to be summed",
             )
-        values[:], noise[:] = 0.0, True
+        values[:] = 0.0
+        noise[:] = True
     net.totals += 1
     net.on_total(tuple(name for name in shares if name not in withheld))
     sums = yield from _secure_sum(net, values, noise, within)
@@ -86,7 +87,8 @@ def total(
         sums[:] = np.nan
     totals = {}
     for name, share in shares.items():
-        part, sums = sums[: len(flat[name])], sums[len(flat[name]) :]
+        part = sums[: len(flat[name])]
+        sums = sums[len(flat[name]) :]
         if isinstance(share, Symmetric):
             totals[name] = from_upper_half(part, len(share.matrix))
         else:
@@ -105,7 +107,8 @@ def narrow_total(net: Network, name: str, multiples: Array) -> Steps[Array]:
 def _secure_sum(net: Network, values: Array, noise: Mask, within: ring.Ring) -> Steps[Array]:
     """Each party masks its values and adds its children's partial sums, so all that travels is
     uniformly random until the leader adds the last share."""
-    tree, sums = net.graph.up_tree, np.empty(len(values) if net.leads else 0)
+    tree = net.graph.up_tree
+    sums = np.empty(len(values) if net.leads else 0)
     size = _PIECE_BYTES // within.element_bytes
     for start in range(0, len(values), size):
         piece = slice(start, start + size)
@@ -151,9 +154,11 @@ def decide(net: Network, kind: type[T], rule: Callable[[], T]) -> Steps[T]:
     payload: Buffer
     if net.leads:
         try:
-            label, payload = envelope.DECISION, wire.pack(rule())
+            label = envelope.DECISION
+            payload = wire.pack(rule())
         except HushsumError as error:
-            label, payload = envelope.FAILURE, wire.pack(_Failure(error.exit_code, str(error)))
+            label = envelope.FAILURE
+            payload = wire.pack(_Failure(error.exit_code, str(error)))
     else:
         label, payload = yield from net.receive(source, envelope.DECISION, envelope.FAILURE)
     # Unpack before passing it on, so that a fault is blamed on its source.

@@ -33,10 +33,13 @@ class ReliableSender:
         self.peer = peer
         self.full = False
         self.sent = self.bytes_sent = self.resent = self.unanswered_probes = 0
-        self._seal, self._transmit, self._send_probe = seal, transmit, send_probe
+        self._seal = seal
+        self._transmit = transmit
+        self._send_probe = send_probe
         self._kept: deque[Buffer] = deque()
         self._consumed = self._arrived = 0
-        self._message_limit, self._byte_limit = LINK_WINDOW_MESSAGES, LINK_WINDOW_BYTES
+        self._message_limit = LINK_WINDOW_MESSAGES
+        self._byte_limit = LINK_WINDOW_BYTES
         self._probes = self._probes_before_resend = 0
 
     def send(self, plaintext: Buffer) -> None:
@@ -128,5 +131,6 @@ class ReliableReceiver:
         first_missing = self.consumed
         while first_missing in self._held:
             first_missing += 1
-        self._acknowledged, self._bytes_since_ack = self.consumed, 0
+        self._acknowledged = self.consumed
+        self._bytes_since_ack = 0
         self._send_ack(ACK_LAYOUT.pack(self.consumed, first_missing, probe, sent_at_probe))

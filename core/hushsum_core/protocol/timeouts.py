@@ -38,11 +38,13 @@ class Deadline:
     _LONGEST_TICK = 2.0
 
     def __init__(self, allowed: float, now: float) -> None:
-        self._allowed, self._checked = allowed, now
+        self._allowed = allowed
+        self._checked = now
         self.waited = 0.0
 
     def reset(self, now: float) -> None:
-        self._checked, self.waited = now, 0.0
+        self._checked = now
+        self.waited = 0.0
 
     def expired(self, now: float) -> bool:
         self.waited += min(now - self._checked, self._LONGEST_TICK)

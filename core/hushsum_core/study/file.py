@@ -63,7 +63,8 @@ def load_study(path: str | Path) -> Study:
 def parse_study(text: str, folder: Path) -> Study:
     """`folder` is where a relative edge-list path starts."""
     tables = parse_tables(text, STUDY_VERSIONS)
-    model, run = tables.get("model", {}), tables.setdefault("run", {})
+    model = tables.get("model", {})
+    run = tables.setdefault("run", {})
     asked = run.get("method") if isinstance(run, dict) else None
     if isinstance(model, dict) and isinstance(run, dict):
         run.setdefault("method", _default_method(tables["version"], "dimension" in model))

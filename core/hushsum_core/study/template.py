@@ -78,7 +78,8 @@ def write_study(
     analysts: Sequence[str] = (),
 ) -> Study:
     """A study of version 2, from each member's NAME=KEY[@ADDRESS] and the coordinator's KEY."""
-    sites, askers = _named("--party", parties), _named("--analyst", analysts)
+    sites = _named("--party", parties)
+    askers = _named("--analyst", analysts)
     check_names([name for name, _ in sites], [name for name, _ in askers])
     if model is not None:
         model_formula(model)

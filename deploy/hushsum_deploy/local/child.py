@@ -41,7 +41,8 @@ def _play(pipe: Pipe) -> tuple[str, object]:
     log = logging.getLogger("hushsum")
     log.addHandler(_Forwarder(pipe))
     log.setLevel(logging.INFO)
-    role, identity = pipe.receive(), Identity()
+    role = pipe.receive()
+    identity = Identity()
     try:
         pipe.send(("ready", (os.getpid(), identity.public, role.bind(dimension))))
         study = pipe.receive()

@@ -40,7 +40,8 @@ def _fork_children(pairs: list[list[int]]) -> None:
     # With more processes than cores, one that wakes another should finish its round first.
     with contextlib.suppress(OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    forkserver, children = os.getpid(), []
+    forkserver = os.getpid()
+    children = []
     try:
         while pairs:
             own = pairs.pop()

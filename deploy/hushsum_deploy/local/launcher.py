@@ -46,9 +46,12 @@ class LocalRun:
         on_metrics: Callable[[Any], None] = lambda metrics: None,
     ) -> None:
         check_names(list(agents), [analyst.name for analyst in analysts])
-        self._model, self._settings, self._on_metrics = model, settings, on_metrics
+        self._model = model
+        self._settings = settings
+        self._on_metrics = on_metrics
         self._graph = load_graph(settings.graph, list(agents), Path())
-        self._agents, self._analysts = agents, tuple(analysts)
+        self._agents = agents
+        self._analysts = tuple(analysts)
         roles = {name: role for name, role in agents.items() if isinstance(role, Role)}
         self._names = [*roles, "the coordinator"]
         self._roles = [*roles.values(), coordinator or CoordinatorRole()]

@@ -31,7 +31,8 @@ class Pipe:
     """A pipe to one's own child or launcher. Pickle is safe here, as no one else writes to it."""
 
     def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
-        self.incoming, self.outgoing = incoming, outgoing
+        self.incoming = incoming
+        self.outgoing = outgoing
         self._lock = threading.Lock()
 
     def send(self, message: object) -> None:
@@ -91,7 +92,8 @@ class Processes:
         theirs: list[int] = []
         try:
             for _ in range(count):
-                (their_read, our_write), (our_read, their_write) = os.pipe(), os.pipe()
+                their_read, our_write = os.pipe()
+                our_read, their_write = os.pipe()
                 theirs += [their_read, their_write]
                 self.pipes.append(Pipe(os.fdopen(our_read, "rb"), os.fdopen(our_write, "wb")))
             pairs = zip(theirs[::2], theirs[1::2], strict=True)

@@ -104,7 +104,8 @@ class Relay:
         await caller.wait_closed()
 
     async def _call(self, caller: ServerConnection, request: relay.SignIn) -> None:
-        call, listeners = os.urandom(16), self._streams[request.to, _LISTENING]
+        call = os.urandom(16)
+        listeners = self._streams[request.to, _LISTENING]
         answer: asyncio.Future[ServerConnection] = asyncio.get_running_loop().create_future()
         self._calls[call] = (request.to, answer)
         either: list[asyncio.Future[Any]] = [answer, caller.connection_lost_waiter]

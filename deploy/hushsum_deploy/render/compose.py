@@ -82,7 +82,8 @@ def _script(study: Study, planned: Sequence[Container]) -> str:
 
 
 def _service(container: Container, image: str, study_files: list[str]) -> dict[str, object]:
-    member, published = container.member.anchored(), container.published
+    member = container.member.anchored()
+    published = container.published
     data_file = member.data and Path(member.data).name
     mounts = [_mount(f"./{name}", f"{containers.STUDY_FOLDER}/{name}") for name in study_files]
     mounts += [_mount(path, inside) for inside, path in container.mounts.items()]

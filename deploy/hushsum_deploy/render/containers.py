@@ -16,10 +16,13 @@ from hushsum_core.study.members import Address, parse_address
 from hushsum_deploy.placement import RELAY, Placement, take_flags
 from hushsum_deploy.render.relay import check_tls
 
-STUDY_FOLDER, DATA_FOLDER, RESULT_FOLDER = "/study", "/data", "/result"
+STUDY_FOLDER = "/study"
+DATA_FOLDER = "/data"
+RESULT_FOLDER = "/result"
 # As in deploy/Dockerfile.
 USER_ID = 10001
-CPUS, MEMORY_GIB = 2, 2
+CPUS = 2
+MEMORY_GIB = 2
 # The relay's URL may have port 443, which only root could bind.
 _RELAY_PORT = 7402
 # BLAS would start a thread for each of the host's cores, whatever the container's share.

@@ -75,7 +75,8 @@ def _manifest(api: str, kind: str, name: str) -> Manifest:
 
 
 def _service(container: Container) -> Manifest:
-    member, published = container.member, container.published
+    member = container.member
+    published = container.published
     spec: Manifest = {
         "type": "ClusterIP",
         "selector": _labels(container),

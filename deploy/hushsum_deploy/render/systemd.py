@@ -81,7 +81,8 @@ def _own_account() -> str:
 
 
 def _unit(member: Placement, folder: Path, user: str) -> str:
-    study, out = str(folder / STUDY_FILE), f"{STATE_FOLDER}/{member.label}"
+    study = str(folder / STUDY_FILE)
+    out = f"{STATE_FOLDER}/{member.label}"
     words = [*member.command, *member.arguments(study, out)]
     if not words[0].startswith("/"):
         raise InputError(f"systemd cannot start {words[0]!r}. Give --command a full path.")

@@ -41,12 +41,16 @@ class RemoteHost:
         ssh: Sequence[str],
         say: Callable[[str], None],
     ) -> None:
-        self.member, self._order, self._ssh, self._say = member, order, ssh, say
+        self.member = member
+        self._order = order
+        self._ssh = ssh
+        self._say = say
         self._host = member.host
         self.result: bytes | None = None
         self.failure: HushsumError | None = None
         self.broken = self.succeeded = self._started = False
-        self._stopping, self._login_over = asyncio.Event(), asyncio.Event()
+        self._stopping = asyncio.Event()
+        self._login_over = asyncio.Event()
         self._last_line = self._error_line = ""
 
     def stop(self) -> None:
@@ -105,7 +109,8 @@ class RemoteHost:
     async def _hold(self, pipe: asyncio.StreamWriter, group: int) -> None:
         """Keep the far end alive until `stop`; then let go, and kill an ssh that lingers."""
         pipe.write(msgspec.json.encode(self._order) + b"\n")
-        allowed, waited = max(self._order.patience, _LEAST_START_SECONDS), 0.0
+        allowed = max(self._order.patience, _LEAST_START_SECONDS)
+        waited = 0.0
         while not self._stopping.is_set():
             if not self._started and waited > allowed:
                 self._break(f"did not start within {allowed:g} s. Check --host and --command.")

@@ -68,7 +68,8 @@ class Experiment:
 
 def analyse(recording: Recording, seed: int) -> Experiment:
     """The equations leave one constant free. It is drawn at the scale of the shortest solution."""
-    view, link = recording.coalition(CURIOUS, wiretap=True), (TARGET, CURIOUS)
+    view = recording.coalition(CURIOUS, wiretap=True)
+    link = (TARGET, CURIOUS)
     followed = follow(Rounds(view), TARGET)
     assert followed is not None
     shortest = shortest_solution(followed)[:, 0]

@@ -28,7 +28,8 @@ def write_figures(folder: Path, experiment: Experiment) -> None:
         "distances": _draw_distances,
     }
     for name, draw in drawings.items():
-        figure, image = Figure(figsize=(6.4, 3.8), layout="constrained"), io.BytesIO()
+        figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+        image = io.BytesIO()
         draw(figure.subplots(), experiment)
         figure.savefig(image, format="png", dpi=100)
         path = folder / f"privacy_{name}.png"
@@ -96,9 +97,11 @@ def _draw_bytes(axes: Axes, experiment: Experiment) -> None:
 
 
 def _draw_gradients(axes: Axes, experiment: Experiment) -> None:
-    solutions, rounds = experiment.solutions, np.arange(len(experiment.gradients)) + 1
+    solutions = experiment.solutions
+    rounds = np.arange(len(experiment.gradients)) + 1
     label = f"{len(solutions):,} solutions: mean and standard deviation"
-    mean, spread = solutions.mean(axis=0), solutions.std(axis=0)
+    mean = solutions.mean(axis=0)
+    spread = solutions.std(axis=0)
     axes.errorbar(rounds, mean, spread, fmt="x", color=_INK, ecolor="#aaaaaa", label=label)
     axes.plot(rounds, experiment.gradients, "o", color=_BLUE, markersize=4, label="True gradient")
     axes.set(xlabel="Round $k$", ylabel="Gradient of agent 1")

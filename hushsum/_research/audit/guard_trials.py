@@ -25,12 +25,15 @@ from hushsum_core.network.graphs import named_graph
 from hushsum_core.study import Study
 from hushsum_core.study.members import Address, Member
 
-_SITES, _ROWS, _TARGET = 3, 500, 2003
+_SITES = 3
+_ROWS = 500
+_TARGET = 2003
 
 
 def draw_clinics(seed: int) -> pd.DataFrame:
     """By id, whose thousands are the site. The target alone is 97, and has a few rare values."""
-    draws, count = np.random.default_rng([seed, 0x6A2D]), _SITES * _ROWS
+    draws = np.random.default_rng([seed, 0x6A2D])
+    count = _SITES * _ROWS
     ids = np.add.outer(1000 * np.arange(1, _SITES + 1), np.arange(_ROWS)).ravel()
     people = pd.DataFrame({"id": ids, "name": [f"person {number}" for number in ids]}, index=ids)
     people.loc[ids % 1000 == 1, "name"] = "person 0"
@@ -73,7 +76,8 @@ def _third_sites_mean(fit: Estimates, people: pd.DataFrame) -> bool:
     return bool(np.isclose(fit.coefficients[0] or 0.0, people.y[people.own == 1].mean()))
 
 
-_Y, _ALL = "one outcome", _SITES * _ROWS
+_Y = "one outcome"
+_ALL = _SITES * _ROWS
 _ERROR_AS_ANSWER = {"formula": f"y ~ log(1 - (id == {_TARGET}) * hiv) + age", "l2": 1.0}
 CASES = [
     Case(
@@ -171,7 +175,8 @@ CASES = [
 def _run(case: Case, version: int, people: pd.DataFrame) -> Estimates | str:
     """The estimates, or what the others are told of the failure."""
     members = [Member(f"site {n}", bytes(32), Address("memory", n)) for n in range(_SITES + 1)]
-    settings, graph = Settings(method="sealed", **case.run), named_graph("exponential", _SITES)
+    settings = Settings(method="sealed", **case.run)
+    graph = named_graph("exponential", _SITES)
     study = Study(
         Model(**case.model), settings, members[0], tuple(members[1:]), graph, None, version
     )
@@ -201,7 +206,8 @@ def _verdict(case: Case, version: int, people: pd.DataFrame) -> str:
 
 
 def try_guards(report: Report) -> None:
-    people, log = draw_clinics(report.seed), logging.getLogger("hushsum")
+    people = draw_clinics(report.seed)
+    log = logging.getLogger("hushsum")
     # The owners' warnings are not the auditor's.
     log.disabled = True
     try:

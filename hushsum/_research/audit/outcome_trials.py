@@ -34,7 +34,8 @@ from hushsum_core.models.glm.binomial import Binomial
 from hushsum_core.models.sensor import REGULARISER
 from hushsum_core.network.graphs import LEADER
 
-_TARGET, _OTHER = 1, 2
+_TARGET = 1
+_OTHER = 2
 _DIMENSION = 4
 _LEADER_ROWS = 60
 _RIDGE = REGULARISER * np.eye(_DIMENSION)
@@ -67,7 +68,8 @@ def _logistic_outcome_term(first: Pooled) -> Array:
 def try_tracking(report: Report) -> None:
     for rows in (20, 2):
         recording, view = _sensors(report.seed, "tracking", rows, rows)
-        truth, (gram, term) = recording.truths[_TARGET], _sensor_sums(view)
+        truth = recording.truths[_TARGET]
+        gram, term = _sensor_sums(view)
         own = fit_hessian(tracked_differences(view, _TARGET, _DIMENSION)) / 2 - _RIDGE
         row = (f"Linear, {rows} rows each: unmix the rounds", "tracking", "party")
         report.curvature.append(score(*row, "X'X", own, truth.curvature, gram / 2))
@@ -86,8 +88,10 @@ def try_tracking(report: Report) -> None:
 
 def try_tracking_logistic(report: Report) -> None:
     recording, view = _patients(report.seed, "tracking", 200)
-    truth, last = recording.truths[_TARGET], evaluations(view, _DIMENSION)[-1]
-    eta, family = truth.features @ last.point, Binomial()
+    truth = recording.truths[_TARGET]
+    last = evaluations(view, _DIMENSION)[-1]
+    eta = truth.features @ last.point
+    family = Binomial()
     own = hessian_near(tracked_differences(view, _TARGET, _DIMENSION), last.point)
     hessian = (truth.features.T * family.variance(eta)) @ truth.features
     row = ("Logistic, 200 rows each: unmix the rounds", "tracking", "party")
@@ -108,7 +112,8 @@ def try_tracking_logistic(report: Report) -> None:
 def try_sealed(report: Report) -> None:
     for rows in (20, 2):
         recording, view = _sensors(report.seed, "sealed", rows, rows)
-        truth, (gram, term) = recording.truths[_TARGET], _sensor_sums(view)
+        truth = recording.truths[_TARGET]
+        gram, term = _sensor_sums(view)
         row = (f"Linear, {rows} rows each: halve the totals", "sealed", "party")
         report.attacks.append(score(*row, "X'y", term / 2, truth.outcome_term))
         report.curvature.append(score(*row, "X'X", gram / 2, truth.curvature))

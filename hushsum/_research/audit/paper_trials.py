@@ -52,7 +52,8 @@ def _solve_quadratic(
 ) -> None:
     """The first of `among` is the target."""
     hessian, linear = quadratic_of(recording.coalition(*members), among[0], among)
-    gram, truth = hessian / 2 - REGULARISER * np.eye(len(linear)), recording.truths[among[0]]
+    gram = hessian / 2 - REGULARISER * np.eye(len(linear))
+    truth = recording.truths[among[0]]
     row = (attack, "paper", "party" if len(members) == 1 else "coalition")
     report.attacks.append(score(*row, "X'y", linear / 2, truth.outcome_term))
     report.curvature.append(score(*row, "X'X", gram, truth.curvature))
@@ -62,7 +63,8 @@ def try_experiment(report: Report) -> Experiment:
     recording = record_three(report.seed, HONEST_SENDS)
     followed = follow(Rounds(recording.coalition(CURIOUS)), TARGET)
     assert followed is not None
-    guess, truth = shortest_solution(followed), _later_gradients(recording, TARGET)
+    guess = shortest_solution(followed)
+    truth = _later_gradients(recording, TARGET)
     attack = "Theorem 2(b), d = 1: the proof's equations"
     report.attacks.append(score(attack, "paper", "party", "gradients", guess, truth))
     attack = "Theorem 2(b), d = 1: use the quadratic form"
@@ -117,7 +119,8 @@ def try_complete_graph(report: Report) -> None:
     _solve_quadratic(report, attack, recording, [0, 1], [2, 3])
 
     recording = _record_four(report.seed, "complete", PushDiging)
-    guess, first = by_known_weight(recording.coalition(0), 2), recording.truths[2].gradients[0]
+    guess = by_known_weight(recording.coalition(0), 2)
+    first = recording.truths[2].gradients[0]
     attack = "Fixed weights: divide them out"
     report.attacks.append(score(attack, "push-diging", "party", "gradients", guess, first))
 
@@ -128,7 +131,8 @@ def try_links(report: Report) -> None:
     pairwise = _record_four(report.seed, "ring", link_keys="pairwise")
     attack = "No honest neighbour: add up the flows"
     report.attacks.append(_sum_flows(attack, "coalition", shared, shared.coalition(1, 3), 2))
-    attack, view = "Plain links: add up the flows", shared.unencrypted()
+    attack = "Plain links: add up the flows"
+    view = shared.unencrypted()
     report.attacks.append(_sum_flows(attack, "wiretap", shared, view, 2, "unencrypted"))
     for viewer, keys, recording, view in (
         ("wiretap", "shared", shared, shared.wiretapper()),

@@ -92,11 +92,13 @@ class RecordedAgent(AgentRole):
         )
 
     def _attempt(self, config: AttemptConfig, *rest: Any) -> Attempt:
-        keys, me = config.keys, config.keys.me
+        keys = config.keys
+        me = config.keys.me
         self._log = log = ProcessLog(keys.transcript)
         self._tap.copies = lambda receiver: log.wire[me, receiver]
         attempt = Attempt(config, *rest)
-        net, notes = attempt.net, log.notes
+        net = attempt.net
+        notes = log.notes
         notes.link_keys = {edge: keys.link(*edge) for edge in config.graph.edges}
         notes.pair_secrets = dict(keys._pair_secrets)
         net.out_links = {
@@ -114,7 +116,8 @@ class RecordedAgent(AgentRole):
             add_masks(limbs)
             notes.masks.append(limbs - notes.shares[-1])
 
-        net.add_masks, net.on_total = note_masks, notes.names.append
+        net.add_masks = note_masks
+        net.on_total = notes.names.append
         return attempt
 
     def play(
@@ -185,7 +188,8 @@ def record(
     family: str = "gaussian",
 ) -> Recording:
     """One run with a process for each party. A `script` fixes the edges of every round."""
-    modules, model = [__name__], Model(dimension=parties[0].features.shape[1])
+    modules = [__name__]
+    model = Model(dimension=parties[0].features.shape[1])
     if task is Regression:
         model = Model(target="y", family=family)
         modules += ["pandas", *late_imports(model)]

@@ -87,7 +87,8 @@ def format_report(report: Report) -> str:
         (link.viewer, link.link_keys, f"{link.opened} of {link.tapped}", str(link.own))
         for link in report.links
     ]
-    experiment, guards = report.experiment, map(msgspec.structs.astuple, report.guards)
+    experiment = report.experiment
+    guards = map(msgspec.structs.astuple, report.guards)
     return "\n\n".join(
         [
             "Studies that single someone out\n"

@@ -125,6 +125,7 @@ class _Fixed(Randomness):
 
 
 def _step_and_rounds(party: Party) -> tuple[float, int]:
-    step, rounds = party.settings.step, party.settings.rounds
+    step = party.settings.step
+    rounds = party.settings.rounds
     assert step is not None and rounds is not None
     return step, rounds

@@ -28,9 +28,11 @@ def push_diging(trial: Trial) -> Iterator[Array]:
     for links in trial.links():
         yield x
         push = links / links.sum(axis=0)
-        u, v = push @ (u - _TRACKING_STEP * y), push @ v
+        u = push @ (u - _TRACKING_STEP * y)
+        v = push @ v
         x = u / v
-        old, gradients = gradients, trial.gradients(x)
+        old = gradients
+        gradients = trial.gradients(x)
         y = push @ y + gradients - old
 
 
@@ -46,9 +48,11 @@ def push_pull(trial: Trial, *, mix_first: bool = False) -> Iterator[Array]:
     y = gradients = trial.gradients(x)
     for links in trial.links():
         yield x
-        pull, move = links / links.sum(axis=1, keepdims=True), _TRACKING_STEP * y
+        pull = links / links.sum(axis=1, keepdims=True)
+        move = _TRACKING_STEP * y
         x = pull @ x - move if mix_first else pull @ (x - move)
-        old, gradients = gradients, trial.gradients(x)
+        old = gradients
+        gradients = trial.gradients(x)
         y = (links / links.sum(axis=0)) @ y + gradients - old
 
 
@@ -59,7 +63,8 @@ def subgradient_push(trial: Trial) -> Iterator[Array]:
     for k, links in enumerate(trial.links(), start=1):
         yield x
         push = links / links.sum(axis=0)
-        w, v = push @ u, push @ v
+        w = push @ u
+        v = push @ v
         x = w / v
         u = w - trial.gradients(x) / (k + _SUBGRADIENT_OFFSET)
 
@@ -70,9 +75,11 @@ def pp_dpgd(trial: Trial) -> Iterator[Array]:
     The factors are drawn anew in each round, so that every weight, an agent's own included, is
     at least 0.1. The problem has no constraint, so there is nothing to project on.
     """
-    x, rng = trial.start, trial.rng()
+    x = trial.start
+    rng = trial.rng()
     most_weight = (1 - _LEAST_DPGD_WEIGHT) / UNDIRECTED.sum(axis=1).max()
-    least, most = math.sqrt(_LEAST_DPGD_WEIGHT), math.sqrt(most_weight)
+    least = math.sqrt(_LEAST_DPGD_WEIGHT)
+    most = math.sqrt(most_weight)
     for k in itertools.count():
         yield x
         v = x + trial.exchange(x, rng.uniform(least, most, UNDIRECTED.shape) * UNDIRECTED)
@@ -86,11 +93,14 @@ def pp_admm(trial: Trial) -> Iterator[Array]:
 
     Each round draws every factor uniformly between its last value and the largest allowed.
     """
-    problem, x, rng = trial.problem, trial.start, trial.rng()
+    problem = trial.problem
+    x = trial.start
+    rng = trial.rng()
     pull = 1 + problem.size.admm_gamma
     inverses = np.linalg.inv(problem.hessians + pull * np.eye(problem.size.dimension))
     largest = problem.size.admm_largest_factor * UNDIRECTED
-    factors, multipliers = np.zeros_like(largest), np.zeros_like(x)
+    factors = np.zeros_like(largest)
+    multipliers = np.zeros_like(x)
     while True:
         yield x
         factors += (largest - factors) * rng.random(largest.shape)

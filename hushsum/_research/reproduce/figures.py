@@ -39,7 +39,8 @@ def draw_figures(results: Results, methods: Sequence[Method]) -> dict[str, bytes
 
 
 def _graphs() -> Figure:
-    figure, labels = Figure((7, 3.4), layout="constrained"), [str(i + 1) for i in range(AGENTS)]
+    figure = Figure((7, 3.4), layout="constrained")
+    labels = [str(i + 1) for i in range(AGENTS)]
     directed, undirected = figure.subplots(1, 2)
     draw_graph(directed, labels, (), GRAPH.edges)
     directed.set_title(f"Directed: an edge is active in {DEFAULT_EDGE_PROB:.0%} of rounds", size=10)
@@ -49,7 +50,8 @@ def _graphs() -> Figure:
 
 
 def _convergence(results: Results, names: Collection[str], rounds: int, title: str) -> Figure:
-    figure, trials = Figure((8, 4.2), layout="constrained"), results.form.trials
+    figure = Figure((8, 4.2), layout="constrained")
+    trials = results.form.trials
     axes = figure.subplots()
     for place, curve in enumerate(results.curves):
         if curve.method in names:
@@ -90,7 +92,8 @@ def _running_time(results: Results) -> Figure:
 
 
 def _bars(axes: Axes, cells: Sequence[RunningTime], colours: dict[str, str]) -> None:
-    width, methods = 0.8 / len(colours), list(colours)
+    width = 0.8 / len(colours)
+    methods = list(colours)
     for cell in cells:
         x = _BAR_CRITERIA.index(cell.criterion) - 0.4 + width * (methods.index(cell.method) + 0.5)
         if cell.seconds is None:

@@ -23,7 +23,8 @@ _BATCH_ROUNDS = 50
 
 def algorithm_1(trial: Trial) -> Iterator[Array]:
     """The `paper` method without its stop test, which is no part of the paper's algorithm."""
-    driver, problem = trial.driver("paper"), trial.problem
+    driver = trial.driver("paper")
+    problem = trial.problem
     pairs = zip(driver.parties, problem.sensors, strict=True)
     agents = [begin(party, sensor, problem.size.step) for party, sensor in pairs]
     seen = [_observe(party) for party in driver.parties]

@@ -50,7 +50,8 @@ class Problem:
     """The problem that `hushsum demo --seed` draws. Agent i's gradient is H_i x - b_i."""
 
     def __init__(self, size: Size, seed: int) -> None:
-        self.size, self.seed = size, seed
+        self.size = size
+        self.seed = seed
         self.sensors = [draw_sensor(seed, i, size.rows, size.dimension) for i in range(AGENTS)]
         self.optimum = pooled_optimum(self.sensors)
         origin = np.zeros(size.dimension)

@@ -102,7 +102,9 @@ class Results(msgspec.Struct, kw_only=True):
         return max(*medians, *self.form.fixed_iterations)
 
     def set_times(self, timings: Iterable[Timing]) -> None:
-        self.encrypted, self.to_criterion, self.same_iterations = [], [], []
+        self.encrypted = []
+        self.to_criterion = []
+        self.same_iterations = []
         for timing in timings:
             run = (timing.method, timing.size)
             if elapsed := timing.elapsed:

@@ -93,7 +93,8 @@ def _notes(form: Form) -> list[str]:
 
 
 def _curves(form: Form, seed: int, methods: Sequence[Method], progress: Progress) -> list[Curve]:
-    trials, curves = trials_of_one_problem(Problem(SMALL, seed), form.trials), []
+    trials = trials_of_one_problem(Problem(SMALL, seed), form.trials)
+    curves = []
     for method in methods:
         progress(f"Convergence in {form.trials} trials", method.name)
         curves.append(mean_curve(method, trials, form.curve_rounds))
@@ -115,7 +116,8 @@ def _timings(
     results: Results, methods: Sequence[Method], key_bits: int, progress: Progress
 ) -> Iterator[list[Timing]]:
     """All timings, with a few Paillier iterations. In the full form, again after each long run."""
-    form, timings = results.form, dict[tuple[Method, Size], Timing]()
+    form = results.form
+    timings = dict[tuple[Method, Size], Timing]()
 
     def trial(size: Size) -> Trial:
         return Trial(Problem(size, results.seed), results.seed)

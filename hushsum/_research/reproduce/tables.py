@@ -104,7 +104,8 @@ def _encrypted_table(results: Results) -> str:
 
 
 def _theorem_table(results: Results) -> str:
-    theorem, rate = results.theorem, results.theorem.observed_rate
+    theorem = results.theorem
+    rate = results.theorem.observed_rate
     rows = [
         [
             f"Theorem 1, B~ = {bound.window}",

@@ -37,9 +37,12 @@ def theorem_bound(problem: Problem, window: int) -> Bound:
     1e-39, and terms of that relative size are left out: epsilon = 2m/q, ln(1 - q) = -q,
     B0 - 1 = B0, and 1 - theta0 = (1 - varepsilon)^2 / (2 B0 C2).
     """
-    m, span, log = AGENTS, AGENTS * (2 * window - 1), math.log
+    m = AGENTS
+    span = AGENTS * (2 * window - 1)
+    log = math.log
     curvatures = np.linalg.eigvalsh(problem.hessians)
-    mu, smoothness = curvatures[:, 0], curvatures[:, -1]
+    mu = curvatures[:, 0]
+    smoothness = curvatures[:, -1]
     kappa = smoothness.max() / mu.mean()
     c1 = 2 * math.sqrt(m * ((1 + BETA) / BETA * kappa + ALPHA * mu.max() / mu.mean()))
     log_c0 = log(least_weight(m))

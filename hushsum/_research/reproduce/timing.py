@@ -57,14 +57,16 @@ class Timing(msgspec.Struct, frozen=True):
 
 def time_processes(method: Method, trial: Trial, rounds: int, repeats: int) -> Timing:
     """Algorithm 1 with a process for each agent, over AES-GCM links: the median of `repeats`."""
-    problem, size = trial.problem, trial.problem.size
+    problem = trial.problem
+    size = trial.problem.size
     runs = []
     for _ in range(repeats):
         roles = {
             f"sensor{i}": TimedRole(TimedTask(problem.seed, i, size.rows, size.step, rounds))
             for i in range(AGENTS)
         }
-        model, settings = Model(dimension=size.dimension), trial.settings("paper")
+        model = Model(dimension=size.dimension)
+        settings = trial.settings("paper")
         with LocalRun(model, settings, roles, modules=[TimedRole.__module__]) as run:
             clocks, iterates = zip(*run.wait(), strict=True)
         runs.append(np.sum(clocks, axis=0))
@@ -78,7 +80,8 @@ def time_paillier(
 ) -> Timing:
     """All agents take turns in this thread, so the baseline pays nothing for a network."""
     iterates = method.iterates(dataclasses.replace(trial, exchange=exchange))
-    x, elapsed = next(iterates), list[float]()
+    x = next(iterates)
+    elapsed = list[float]()
     began = time.thread_time()
     with np.errstate(all="ignore"):
         for x in itertools.islice(iterates, rounds):

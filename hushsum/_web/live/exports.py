@@ -24,7 +24,8 @@ class MetricsLog:
 
     def __init__(self, folder: Path, warn: Callable[[str], None]) -> None:
         prepare_folder(folder, "the metrics", "--out")
-        self._path, self._warn = folder / LOG_FILE, warn
+        self._path = folder / LOG_FILE
+        self._warn = warn
         self._unwritten: Metrics | None = None
         self._last_mark: object = None
         self._warned = False
@@ -117,7 +118,8 @@ def _of_the_run(metrics: Metrics) -> Iterator[Metric]:
 
 
 def _of_each_party(metrics: Metrics) -> Iterator[Metric]:
-    parties, awaited = metrics.parties, {party.name for party in metrics.awaited}
+    parties = metrics.parties
+    awaited = {party.name for party in metrics.awaited}
     holding_up = {party.name: party.name in awaited for party in parties}
     yield _family("party_awaited", "1 if the run waits for the party.", "party", holding_up)
     for name, meaning, field in (

@@ -101,7 +101,8 @@ def _sentence(metrics: Metrics) -> str:
 
 
 def _headline(metrics: Metrics, halted: bool) -> dict[str, str]:
-    parties, running = metrics.parties, metrics.state == "running" and not halted
+    parties = metrics.parties
+    running = metrics.state == "running" and not halted
     return {
         "Joined": f"{sum(party.joined for party in parties):,} of {len(parties):,}",
         "Round": format_count(metrics.round),

@@ -62,7 +62,8 @@ class _View:
         due = metrics is not self._shown and time.monotonic() >= self._rests_until
         if self._content is None or due:
             began = time.thread_time()
-            self._content, self._shown = self._render(metrics), metrics
+            self._content = self._render(metrics)
+            self._shown = metrics
             self._rests_until = time.monotonic() + _REST * (time.thread_time() - began)
         return self._content
 
@@ -80,7 +81,8 @@ class LivePage:
     def __init__(self, address: Address) -> None:
         listener = listen_on(address, "--http")
         bound_host, port = listener.getsockname()[:2]
-        self.private, self._given_host = is_loopback(bound_host), address.host
+        self.private = is_loopback(bound_host)
+        self._given_host = address.host
         everywhere = bound_host in ("0.0.0.0", "::")
         self.url = f"http://{Address('localhost' if everywhere else address.host, port)}/"
         self.opened = threading.Event()

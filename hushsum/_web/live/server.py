@@ -94,7 +94,8 @@ class Server:
         respond: Callable[[str, str], Response],
         closing: asyncio.Event,
     ) -> None:
-        self._listener, self._closing = listener, closing
+        self._listener = listener
+        self._closing = closing
         self._routes = Application([(".*", _Handler)], respond=respond, log_function=lambda _: None)
         self._callers: list[_Caller] = []
         self._loop = asyncio.SelectorEventLoop()

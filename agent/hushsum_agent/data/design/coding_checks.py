@@ -44,7 +44,8 @@ def comparison_doubts(name: str, levels: Sequence[str], texts: Sequence[str]) ->
     groups = by_value(levels)
     others = [level for level in levels if not any(level in meant_by(t, groups) for t in texts)]
     for text in texts:
-        meant, loose = meant_by(text, groups), loosely(text)
+        meant = meant_by(text, groups)
+        loose = loosely(text)
         near = [level for level in others if loosely(level) == loose]
         if not meant:
             near += [level for level in others if _abbreviates(loosely(level), loose)]

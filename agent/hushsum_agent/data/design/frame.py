@@ -55,9 +55,12 @@ class ModelFrame:
     """
 
     def __init__(self, table: Table, model: Model, options: ReadOptions, party: str) -> None:
-        self._model, self.label, self.header_in_doubt = model, table.label, table.header_in_doubt
+        self._model = model
+        self.label = table.label
+        self.header_in_doubt = table.header_in_doubt
         formula = model_formula(model, tuple(table.columns))
-        uses, required = column_uses(formula), None
+        uses = column_uses(formula)
+        required = None
         if model.describe:
             required = columns_of(formula.roles.get("by", ()))
             for key, use in uses.items():
@@ -183,15 +186,18 @@ class ModelFrame:
 
     def formula_in(self, layout: Layout) -> Formula:
         """The model with the columns that `.` stands for in their agreed order and spelling."""
-        agreed, own = set(map(name_key, layout.columns)), self.data.names.keys()
+        agreed = set(map(name_key, layout.columns))
+        own = self.data.names.keys()
         if agreed - own or (own - agreed and not self._model.describe):
             raise misfit()
         same = layout.columns == self.columns_used
         return self.formula if same else model_formula(self._model, layout.columns)
 
     def design(self, layout: Layout) -> Design:
-        formula, data = self.formula_in(layout), self.data
-        (outcome, trials), (entry, time) = self.outcome(layout.moments), follow_up(data, formula)
+        formula = self.formula_in(layout)
+        data = self.data
+        outcome, trials = self.outcome(layout.moments)
+        entry, time = follow_up(data, formula)
         weights = np.ones(self.rows_used)
         for factor in (measure(data, formula, "weights"), trials):
             weights *= 1 if factor is None else factor
@@ -218,7 +224,8 @@ class ModelFrame:
         return outcome_and_trials(self.data, self.formula, family, moments)
 
     def _doubts_alone(self, table: Table, complete_rows: int) -> Iterator[Doubt]:
-        data, formula = self.data, self.formula
+        data = self.data
+        formula = self.formula
         yield from table.doubts
         if not table.rows:
             yield Doubt("no rows")
@@ -250,7 +257,8 @@ class ModelFrame:
         )
 
     def _read_factor(self, factor: Factor) -> None:
-        data, declared = self.rows_of(factor), self.formula.levels_of(factor)
+        data = self.rows_of(factor)
+        declared = self.formula.levels_of(factor)
         column = name_key(factor.node.text) if factor.node.op == "column" else ""
         is_text = factor.form == "bare" and data.kinds.get(column) in ("text", "codes")
         if not (declared or is_text or factor.form == "category"):
@@ -273,5 +281,6 @@ class ModelFrame:
         rows = self.levels[factor] = {names[code]: n for code, n in enumerate(counts) if n}
         advice = f"Merge or shorten the levels in {self.label}, or leave the column out."
         limits.require_within(len(rows), limits.MAX_LEVELS, f"levels of {factor.label}", advice)
-        longest, what = max(map(len, rows), default=0), f"characters in a level of {factor.label}"
+        longest = max(map(len, rows), default=0)
+        what = f"characters in a level of {factor.label}"
         limits.require_within(longest, limits.MAX_NAME_CHARS, what, advice)

@@ -41,7 +41,8 @@ def outcome_and_trials(
     data: Variables, formula: Formula, family_name: str, moments: Sequence[Moment]
 ) -> tuple[Array, Array | None]:
     """With cbind(), the outcome is the share of successes."""
-    factor, family = formula.roles["outcome"][0], FAMILIES[family_name]
+    factor = formula.roles["outcome"][0]
+    family = FAMILIES[family_name]
     values = evaluate(data, factor.node, factor.label, moments)
     if (failures := measure(data, formula, "failures")) is not None:
         return values / (values + failures), values + failures
@@ -53,10 +54,8 @@ def outcome_and_trials(
 
 
 def _outcome_advice(factor: Factor, distinct: Array, accepts: Callable[[Array], Mask]) -> str:
-    name, outside = (
-        factor.key if factor.form == "bare" else factor.label,
-        distinct[~accepts(distinct)],
-    )
+    name = factor.key if factor.form == "bare" else factor.label
+    outside = distinct[~accepts(distinct)]
     as_missing = "If the value marks a missing one, list it under `missing` in a site file."
     if accepts(np.array([2.0]))[0] or (
         len(outside) == 1 and len(distinct) > 2 and not 0 < outside[0] < 4
@@ -87,7 +86,8 @@ def exposure_doubts(data: Variables, formula: Formula) -> Iterator[Doubt]:
 
 def follow_up(data: Variables, formula: Formula) -> tuple[Array | None, Array | None]:
     """Each row's entry and exit."""
-    entry, time = measure(data, formula, "entry"), measure(data, formula, "time")
+    entry = measure(data, formula, "entry")
+    time = measure(data, formula, "time")
     if entry is not None and time is not None:
         advice = "A row is at risk after its entry, up to its time. Correct it, or remove the row."
         data.require(entry < time, "the time is not after the entry", advice)

@@ -53,7 +53,8 @@ class Variables:
         *,
         fitting: bool = True,
     ) -> None:
-        self._table, self.party = table, party
+        self._table = table
+        self.party = party
         self.rows: NDArray[np.intp] = np.arange(table.rows)
         self.numbers: dict[str, Array] = {}
         self.labels: dict[str, Labels] = {}
@@ -68,7 +69,8 @@ class Variables:
         self.lowest: dict[str, str] = {}
         # A frame that holds its outcome as strings was read with no types at all.
         self._untyped = any(uses[key].as_number for key in self.stored)
-        complete, coded = np.ones(table.rows, dtype=bool), dict[str, bool]()
+        complete = np.ones(table.rows, dtype=bool)
+        coded = dict[str, bool]()
         for key, name in list(self.names.items()):
             try:
                 present = self._read(key, reader := ColumnReader(table, name, options), uses[key])
@@ -142,7 +144,8 @@ class Variables:
 
     def complete_in(self, factor: Factor) -> Self:
         """The factor's own columns, in the rows that have them."""
-        part, keys = copy.copy(self), columns_of([factor])
+        part = copy.copy(self)
+        keys = columns_of([factor])
         part.numbers = {key: self.numbers[key] for key in keys if key in self.numbers}
         part.labels = {key: self.labels[key] for key in keys if key in self.labels}
         absent = [
@@ -162,7 +165,8 @@ class Variables:
         """Raise for the first invalid row."""
         if valid.all():
             return
-        row, others = int(np.argmin(valid)), int((~valid).sum()) - 1
+        row = int(np.argmin(valid))
+        others = int((~valid).sum()) - 1
         value = "" if values is None else f" ({values[row]:.15g})"
         more = f", as in {others:,} more row(s)" if others else ""
         raise InputError(f"{self.at(row)}: {problem}{value}{more}. {advice}")

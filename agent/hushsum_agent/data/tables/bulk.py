@@ -25,7 +25,8 @@ def read_clean(
     options: ReadOptions,
 ) -> Table | None:
     """Read a UTF-8 file in which every line from `body` on is one full row, or return None."""
-    width, first = header.usual, body[0].line
+    width = header.usual
+    first = body[0].line
     if delimiter == " " or not delimiter.isascii() or not picks:
         return None
     if not all(len(row.cells) == width for row in body):
@@ -109,11 +110,14 @@ def _is_code(marker: str) -> bool:
 
 def _count_lines(source: DataFile) -> tuple[int, list[str]]:
     """The number of lines, less empty ones at the end, and the last few of them."""
-    count, before, tail = 0, b"", b""
+    count = 0
+    before = b""
+    tail = b""
     with source.path.open("rb") as file:
         while block := file.read(_BLOCK):
             count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
-            before, tail = tail, block
+            before = tail
+            tail = block
     tail = before + tail
     text = tail.rstrip(b"\r\n")
     last = [line.decode(errors="replace") for line in text.rsplit(b"\n", LAST_ROWS)[1:]]

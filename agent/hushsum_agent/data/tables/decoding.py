@@ -27,7 +27,8 @@ def find_encoding(source: DataFile, given: str | None, words: Sequence[str]) -> 
         start = file.read(4096)
     stated = next((name for mark, name in _MARKS if start.startswith(mark)), given)
     if stated is None and 0 in start:
-        even, odd = start[::2].count(0), start[1::2].count(0)
+        even = start[::2].count(0)
+        odd = start[1::2].count(0)
         if max(even, odd) < len(start) / 8 or min(even, odd) > len(start) / 8:
             raise _binary(source)
         stated = "utf-16-be" if even > odd else "utf-16-le"

@@ -40,7 +40,8 @@ _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
 
 
 def read_delimited(source: DataFile, options: ReadOptions, selection: Selection) -> Table:
-    label, skip = str(source), options.skip_rows or 0
+    label = str(source)
+    skip = options.skip_rows or 0
     encoding, guessed = find_encoding(source, options.encoding, selection.names + selection.words)
 
     def lines(after: int) -> Iterator[str]:

@@ -48,7 +48,8 @@ class Header:
 
     def fits(self, cells: list[str]) -> bool:
         """One row longer than the rest has slipped sideways, even if its last cell is blank."""
-        count, width = len(cells), len(self.names)
+        count = len(cells)
+        width = len(self.names)
         return count in (width, self.span) or (count == self.usual >= width >= extent(cells))
 
 
@@ -129,16 +130,19 @@ def _own_header(sample: list[Row], wanted: Sequence[str]) -> Header:
         return Header([], 0, 0, 0, " is empty. A site with no rows still needs the header line.")
     keys = set(map(name_key, wanted))
     width = Counter(extent(row.cells) for row in sample[::-1]).most_common(1)[0][0]
-    best, best_score = 0, (-1, 0)
+    best = 0
+    best_score = (-1, 0)
     for index, row in enumerate(sample):
         if best_score[0] > 0 and extent(row.cells) >= width and any(map(is_number, row.cells)):
             break
         found = keys.intersection(map(name_key, _names(row.cells, keys)))
         score = (len(found), min(extent(row.cells), width))
         if score > best_score:
-            best, best_score = index, score
+            best = index
+            best_score = score
     line, cells = sample[best]
-    names, problem = _names(cells, keys), None
+    names = _names(cells, keys)
+    problem = None
     counted = [name.strip() for name in names if name.strip()]
     if counted != [str(number) for number in range(len(counted))] and (
         all(map(_is_value, names)) or (not best_score[0] and _is_data(names))
@@ -167,11 +171,13 @@ def _given_header(sample: list[Row], given: list[str]) -> Header:
             titles += 1
         elif any(map(is_number, row.cells)):
             break
-    rows, problem = sample[titles:], None
+    rows = sample[titles:]
+    problem = None
     if titles and not rows:
         problem = f" has no row of {len(given)} cells. Check --columns and --delimiter."
     elif rows and not any(map(_is_value, rows[0].cells[: extent(rows[0].cells)])):
-        first, later = rows[0], rows[1:]
+        first = rows[0]
+        later = rows[1:]
         named = len(keys.intersection(map(name_key, first.cells)))
         if named > 1 or (later and all(any(map(is_number, row.cells)) for row in later)):
             problem = (
@@ -225,7 +231,8 @@ def gather(
             flush()
     flush()
     table = Table(label, dict(columns), len(lines), lambda row: f"{unit} {lines[row]}", notes)
-    table.summary_labels, table.doubts = labels, list(header.doubts)
+    table.summary_labels = labels
+    table.doubts = list(header.doubts)
     check_labels(table)
     return table
 
@@ -237,7 +244,8 @@ def _data_rows(
     keep_empty: bool,
     notes: list[str],
 ) -> Iterator[tuple[int, list[str]]]:
-    width, first_name = len(header.names), header.names[:1] if header.names[1:] else None
+    width = len(header.names)
+    first_name = header.names[:1] if header.names[1:] else None
 
     def checked(line: int, cells: list[str]) -> tuple[int, list[str]]:
         if not header.fits(cells):

@@ -26,7 +26,8 @@ _MONTH = (
     r"(jan|j[äa]n|ene|gen|f[eé][bv]|m[aä]r|mrz|mrt|a[bpv]r|ma[iyg]|mei|ju[inl]|giu|lug|a[ou][gû]"
     r"|ago|se[pt]|o[ckut]t|nov|d[eéi][cz])[^\W\d]{0,7}\.?"
 )
-_DAY, _YEAR = r"\d{1,2}(st|nd|rd|th|\.| de)?", r"(de )?'?\d\d(\d\d)?"
+_DAY = r"\d{1,2}(st|nd|rd|th|\.| de)?"
+_YEAR = r"(de )?'?\d\d(\d\d)?"
 # A day, perhaps with its weekday and time, or a time of day, or a duration.
 DATE = re.compile(
     rf"([^\W\d]{{2,10}},? )?(\d{{1,4}}(?P<mark>[-/.]) ?\d{{1,2}}(?P=mark) ?\d{{1,4}}"

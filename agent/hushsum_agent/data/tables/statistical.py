@@ -85,7 +85,8 @@ def _cells(values: list[Any], labels: dict[Any, str], kind: str) -> Array | Text
             numbers = numbers.astype(np.float32).astype(str).astype(np.float64)
         if not any(value in labels for value in set(values)):
             return numbers
-        cells.codes, values = numbers, [None if x != x else x for x in numbers.tolist()]
+        cells.codes = numbers
+        values = [None if x != x else x for x in numbers.tolist()]
     texts = {value: labels.get(value) or cell_text(value) for value in set(values)}
     cells.extend([texts[value] for value in values])
     return cells

@@ -38,7 +38,8 @@ _LABEL = re.compile(
 )
 _SURE_AT_THE_END = re.compile(rf"({_TOTAL}|{_MEAN})[: ]*", re.IGNORECASE)
 # The chance that ordinary rows match so well, below which a row is refused or doubted.
-_REFUSED, _DOUBTED = 1e-5, 1e-4
+_REFUSED = 1e-5
+_DOUBTED = 1e-4
 _WITH_A_LABEL = 1e-3
 _MOST_CANDIDATES = 100
 # A mean in the middle of a table is sought only this far down, where chance matches stay few.
@@ -54,7 +55,8 @@ def summary_word(cells: Sequence[str]) -> str | None:
 
 def check_labels(table: Table) -> None:
     """A total or a mean among the labelled rows at the end, unless rows of data share its label."""
-    labels, row = table.summary_labels, table.rows - 1
+    labels = table.summary_labels
+    row = table.rows - 1
     while row in labels and row > max(0, table.rows - LAST_ROWS):
         row -= 1
     above = {word for place, word in labels.items() if place <= row}
@@ -85,7 +87,8 @@ _Candidate = tuple[int, slice | Codes, Sequence[Callable[[Array], Any]], float]
 
 def _candidates(table: Table, columns: Sequence[Array]) -> Iterator[_Candidate]:
     """A row, the rows that it may summarise, by what, and a factor for how many are tried."""
-    labels, rows = table.summary_labels, table.rows
+    labels = table.summary_labels
+    rows = table.rows
     if not columns or rows < 4:
         return
     counts = Counter(labels.values())

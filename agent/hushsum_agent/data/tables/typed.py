@@ -38,7 +38,8 @@ def read_frame(frame: Any, options: ReadOptions, selection: Selection) -> Table:
     picks = pick_columns(label, header, selection)
     series = {pick.name: frame.iloc[:, pick.position] for pick in picks}
     columns = {pick.name: _series_cells(series[pick.name], pick.as_text) for pick in picks}
-    index, booleans = frame.index, {name for name in series if series[name].dtype.kind == "b"}
+    index = frame.index
+    booleans = {name for name in series if series[name].dtype.kind == "b"}
     return Table(label, columns, len(frame), lambda row: f"index {index[row]}", booleans=booleans)
 
 
@@ -92,7 +93,8 @@ def read_arrow_file(
                     source.label, table.schema, len(table), table.column, options, selection
                 )
             file = pq.ParquetFile(opened)
-            schema, rows = file.schema_arrow, file.metadata.num_rows
+            schema = file.schema_arrow
+            rows = file.metadata.num_rows
 
             def column(position: int) -> Any:
                 return file.read([schema.names[position]], use_threads=False).column(0)
@@ -150,13 +152,15 @@ def arrow_floats(values: Any) -> Array:
 def _arrow_cells(values: Any, as_text: bool, categorical: bool) -> Array | TextCells:
     import pyarrow as pa
 
-    cells, types = TextCells(categorical=categorical), pa.types
+    cells = TextCells(categorical=categorical)
+    types = pa.types
     if types.is_dictionary(kind := values.type):
         if kind.ordered and values.num_chunks and len(values.chunk(0).dictionary):
             cells.lowest = cell_text(values.chunk(0).dictionary[0].as_py())
         plain = pa.large_string() if types.is_string_view(kind.value_type) else kind.value_type
         chunks = [chunk.dictionary.cast(plain).take(chunk.indices) for chunk in values.chunks]
-        values, kind = pa.chunked_array(chunks, plain), plain
+        values = pa.chunked_array(chunks, plain)
+        kind = plain
     if types.is_duration(kind):
         per_day = _DAY_SECONDS * 1000.0 ** ("s", "ms", "us", "ns").index(kind.unit)
         return _floats(values.cast(pa.int64())) / per_day

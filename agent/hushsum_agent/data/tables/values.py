@@ -54,7 +54,9 @@ class ColumnReader:
     """One column of a table, read as whatever the model needs."""
 
     def __init__(self, table: Table, name: str, options: ReadOptions) -> None:
-        self._table, self._name, self._decimal = table, name, options.decimal
+        self._table = table
+        self._name = name
+        self._decimal = options.decimal
         self._cells = table.columns[name]
         self._given = {tidy(marker) for marker in (*options.missing, *table.missing.get(name, ()))}
         self._missing = MISSING | self._given
@@ -139,14 +141,16 @@ class ColumnReader:
             for label in filter(NON_ANSWER.fullmatch, set(itertools.compress(cells, kept))):
                 self._doubt("missing label", label)
         if self._missing_numbers and (coded := np.isin(values, self._missing_numbers)).any():
-            shared, rest = set(values[coded].tolist()) & set(self._shared_codes), values[~coded]
+            shared = set(values[coded].tolist()) & set(self._shared_codes)
+            rest = values[~coded]
             if shared and len(rest := np.unique(rest[~np.isnan(rest)])):
                 on_a_scale = len(rest) <= _SCALE_POINTS and not (rest % 1).any()
                 reach = 0 if on_a_scale or min(map(abs, shared)) > 99 else 3 * np.ptp(rest)
                 self.code_is_ordinary = any(
                     rest[0] - reach <= c <= rest[-1] + reach for c in shared
                 )
-            self.has_shared_code, values = bool(shared), np.where(coded, np.nan, values)
+            self.has_shared_code = bool(shared)
+            values = np.where(coded, np.nan, values)
         return values
 
     def labels(self, expected: Collection[str]) -> Labels:
@@ -154,7 +158,8 @@ class ColumnReader:
 
         A column with value labels gives those, unless the model names only numbers.
         """
-        cells, named = self._cells, set(map(level_name, expected))
+        cells = self._cells
+        named = set(map(level_name, expected))
         missing_codes = set(map(level_name, self._missing_numbers))
         stored = isinstance(cells, TextCells) and cells.stored
         levels: dict[str, int] = {}

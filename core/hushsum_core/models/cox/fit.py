@@ -40,7 +40,8 @@ class _Plan(msgspec.Struct):
 class Cox(Family):
     """Proportional hazards. A prediction is the hazard relative to a row of zeros."""
 
-    statistic, ratio = "z", "hazard ratio"
+    statistic = "z"
+    ratio = "hazard ratio"
     outcome_advice = "An event is 1, and censoring 0."
 
     def accepts(self, y: Array) -> Mask:
@@ -61,7 +62,8 @@ class Cox(Family):
         }
 
     def fit(self, party: Party, problem: Problem) -> Steps[Fit]:
-        net, design = party.net, problem.design
+        net = party.net
+        design = problem.design
         plan = yield from decide(net, _Plan, partial(_without_intercept, problem))
         problem, objective = _follow(net, problem, plan)
         loss, _, information = objective.at(objective.start())
@@ -92,7 +94,9 @@ def _follow(net: Network, problem: Problem, plan: _Plan) -> tuple[Problem, Parti
 
 def _without_intercept(problem: Problem) -> _Plan:
     """As in R, weights that are not whole numbers bring robust errors."""
-    sums, basis, model = problem.sums, problem.basis, problem.model
+    sums = problem.sums
+    basis = problem.basis
+    model = problem.model
     if not sums["events"]:
         raise InputError("No pooled row has an event. Check the event in Surv().")
     if basis.size == 1:
@@ -106,7 +110,8 @@ def _without_intercept(problem: Problem) -> _Plan:
 
 
 def _estimable(problem: Problem, plan: _Plan, information: Array) -> _Plan:
-    basis, (values, vectors) = problem.basis, np.linalg.eigh(information)
+    basis = problem.basis
+    values, vectors = np.linalg.eigh(information)
     null = (basis.transform @ vectors[:, values < 1e-11 * plan.event_share])[1:]
     if basis.l1 is not None or not null.size:
         return plan
@@ -122,11 +127,10 @@ def _estimable(problem: Problem, plan: _Plan, information: Array) -> _Plan:
 
 
 def _estimate(problem: Problem, theta: Array, sums: Totals) -> Estimates:
-    basis, penalty = problem.basis, problem.basis.penalty_hessian
-    information, deviance = (
-        sums["information"] - penalty,
-        float(sums["deviance"] - theta @ penalty @ theta),
-    )
+    basis = problem.basis
+    penalty = problem.basis.penalty_hessian
+    information = sums["information"] - penalty
+    deviance = float(sums["deviance"] - theta @ penalty @ theta)
     df_model = model_df(basis, theta, information)
     robust = sandwich(problem, "HC0", df_model, adjust_clusters=False) if "meat" in sums else None
     covariance = None

@@ -34,7 +34,9 @@ class PartialLikelihood(DenseObjective):
     """
 
     def __init__(self, design: Design, basis: Basis, parties: int, event_share: float) -> None:
-        self._design, self._basis, self._event_share = design, basis, event_share
+        self._design = design
+        self._basis = basis
+        self._event_share = event_share
         self._penalty = basis.penalty_hessian / parties
         self.nonsmooth = None if basis.l1 is None else Nonsmooth(basis.l1)
         self._sets = sets = RiskSets(design)
@@ -44,9 +46,11 @@ class PartialLikelihood(DenseObjective):
         # A shift within a stratum changes nothing, and this one keeps the Hessian's digits.
         means = group_sums(self._strata, basis.columns) / np.bincount(self._strata)[:, None]
         self._columns = np.asfortranarray(basis.columns - means[self._strata])
-        at, ties = sets.set_of_event, np.bincount(sets.set_of_event)
+        at = sets.set_of_event
+        ties = np.bincount(sets.set_of_event)
         places = np.argsort(np.argsort(at, kind="stable")) - (ties.cumsum() - ties)[at]
-        self._ties, self._fractions = ties, places / ties[at]
+        self._ties = ties
+        self._fractions = places / ties[at]
         self._mean_weights = (group_sums(at, design.weights[sets.events]) / ties)[at]
         super().__init__(np.zeros(basis.size))
 
@@ -64,7 +68,8 @@ class PartialLikelihood(DenseObjective):
         return sums
 
     def _terms(self, theta: Array) -> _Terms:
-        design, events = self._design, self._sets.events
+        design = self._design
+        events = self._sets.events
         eta = self._columns @ theta + design.offset
         peaks = np.full(int(self._strata.max(initial=0)) + 1, -np.inf)
         np.maximum.at(peaks, self._strata, eta)
@@ -77,7 +82,8 @@ class PartialLikelihood(DenseObjective):
         return _Terms(loss, risks, self._over_events(hazards), hazards, means)
 
     def derivatives(self, x: Array) -> tuple[float, Array, Array]:
-        design, terms = self._design, self._terms(x)
+        design = self._design
+        terms = self._terms(x)
         expected = terms.risks * terms.cumulative
         gradient = (expected - design.weights * design.outcome) @ self._columns
         hessian = weighted_gram(self._columns, expected)
@@ -87,7 +93,9 @@ class PartialLikelihood(DenseObjective):
 
     def scores(self, theta: Array) -> Array:
         """Each row's weighted score residual."""
-        terms, events, at = self._terms(theta), self._sets.events, self._sets.set_of_event
+        terms = self._terms(theta)
+        events = self._sets.events
+        at = self._sets.set_of_event
         scores = np.empty_like(self._columns)
         for score, column, means in zip(scores.T, self._columns.T, terms.means.T, strict=True):
             expected = column * terms.cumulative - self._over_events(terms.hazards * means)

@@ -29,17 +29,21 @@ class RiskSets:
 
     def __init__(self, design: Design) -> None:
         assert design.time is not None
-        rows, self.events = len(design.time), np.flatnonzero(design.outcome)
+        rows = len(design.time)
+        self.events = np.flatnonzero(design.outcome)
         ranks = _ranks(
             design.time if design.entry is None else np.append(design.time, design.entry)
         )
         base = 0 if design.strata is None else design.strata * (len(ranks) + 1)
-        exits, entries = base + ranks[:rows], base + (0 if design.entry is None else ranks[rows:])
+        exits = base + ranks[:rows]
+        entries = base + (0 if design.entry is None else ranks[rows:])
         keys, self.set_of_event = np.unique(exits[self.events], return_inverse=True)
-        self.count, self._rows = len(keys), rows
+        self.count = len(keys)
+        self._rows = rows
         first = np.broadcast_to(np.searchsorted(keys, entries, "right"), rows)
         after = np.searchsorted(keys, exits, "right")
-        levels, self._runs = np.frexp(first ^ after)[1] - 1, list[_Run]()
+        levels = np.frexp(first ^ after)[1] - 1
+        self._runs = list[_Run]()
         for level in np.unique(levels[levels >= 0]).tolist():
             chosen = np.flatnonzero(levels == level)
             middles = after[chosen] >> level << level
@@ -63,7 +67,8 @@ class RiskSets:
 
     def sum_sets(self, values: Array) -> Array:
         """For each row, the sum of the values of the sets that it is in."""
-        sums, padded = np.zeros(self._rows), np.append(values, 0.0)
+        sums = np.zeros(self._rows)
+        padded = np.append(values, 0.0)
         for rows, ends, sets in self._runs:
             sums[rows] += padded[sets].cumsum(axis=1).ravel()[ends]
         return sums

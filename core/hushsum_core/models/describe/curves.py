@@ -27,7 +27,8 @@ def survival_curves(
     Kaplan and Meier's estimate. A group loses the times that would set a few events apart.
     """
     entry, time, event = follow_up
-    grid, size = np.array(times), len(times) + 1
+    grid = np.array(times)
+    size = len(times) + 1
     cell = groups * size + np.searchsorted(grid, time)
     events = np.bincount(cell[event > 0], minlength=len(names) * size).reshape(len(names), size)
     # What lies beyond the last time is never opened, so a small interval may always join it.
@@ -70,7 +71,9 @@ def _life_table(grid: Array, entry: Array | None, time: Array, event: Array) -> 
 
 def _curve(grid: Array, table: Array) -> tuple[Step, ...]:
     """Greenwood's variance, with the interval on the log scale as in R's survfit."""
-    steps, survival, variance = [], 1.0, 0.0
+    steps = []
+    survival = 1.0
+    variance = 0.0
     later = np.flatnonzero(table.any(axis=0))
     for time, at_risk, events in zip(
         grid.tolist(), *table[:, : later.max(initial=-1) + 1].tolist(), strict=False

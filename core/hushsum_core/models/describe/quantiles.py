@@ -45,7 +45,8 @@ def summarise(
         for j, wanted in enumerate(probabilities)
         if net.leads
     ]
-    ordered, cuts = list(map(np.sort, samples)), np.cumsum([2 * len(p) for p in probabilities])
+    ordered = list(map(np.sort, samples))
+    cuts = np.cumsum([2 * len(p) for p in probabilities])
 
     def thresholds() -> Array | None:
         if all(search.done for search in searches):
@@ -69,10 +70,13 @@ class _Search:
     def __init__(
         self, n: int, mean: float, squares: float, probabilities: Sequence[float], least: int
     ) -> None:
-        self._n, self._mean, self._sd = n, mean, math.sqrt(squares / max(n - 1, 1))
+        self._n = n
+        self._mean = mean
+        self._sd = math.sqrt(squares / max(n - 1, 1))
         self._possible = n >= 4 * least and len(probabilities) > 0
         places = np.clip(1 + (n - 1) * np.array(probabilities), least, max(least, n + 1 - least))
-        self._ranks, self._between = np.array([np.floor(places), np.ceil(places)]), places % 1
+        self._ranks = np.array([np.floor(places), np.ceil(places)])
+        self._between = places % 1
         # Cantelli's inequality bounds each order statistic.
         above = np.maximum(n + 1 - self._ranks, 1)
         self._low = mean - 1.01 * self._sd * np.sqrt(above / self._ranks)
@@ -97,7 +101,8 @@ class _Search:
 
     def narrow(self, counts: Array) -> None:
         if not self.done:
-            middle, reached = (self._low + self._high) / 2, counts.reshape(2, -1) >= self._ranks
+            middle = (self._low + self._high) / 2
+            reached = counts.reshape(2, -1) >= self._ranks
             self._low = np.where(reached, self._low, middle)
             self._high = np.where(reached, middle, self._high)
 

@@ -48,7 +48,8 @@ def describe(
     Suppressed groups go on as one, whose figures the others would give by subtraction. No total
     is taken of a suppressed cell.
     """
-    net, floor = cells.net, cells.cap
+    net = cells.net
+    floor = cells.cap
     sizes = np.bincount(groups, minlength=max(len(names), 1))
     states = yield from cells.judge(sizes, floor=floor)
     shown = np.flatnonzero(~suppressed_rows(states[:, None]) & (states > SMALL))[: len(names)]
@@ -91,7 +92,9 @@ class _Part:
     """One feature's cells. Column 0 is overall, and the last is the groups that are not shown."""
 
     def __init__(self, feature: Feature, groups: Codes, count: int) -> None:
-        self.feature, self._groups, self._count = feature, groups, count
+        self.feature = feature
+        self._groups = groups
+        self._count = count
         self.sizes = _with_overall(np.bincount(groups, minlength=count))
 
     def _samples(self) -> list[Array]:
@@ -132,9 +135,11 @@ class _Part:
 
 def _assemble(parts: Sequence[_Part], sums: Totals, summaries: Sequence[Summary]) -> list[Group]:
     groups = [Group(int(rows), {}) for rows in sums["group_rows"][:-1]]
-    level_counts, unread = iter(sums["levels"].tolist()), iter(summaries)
+    level_counts = iter(sums["levels"].tolist())
+    unread = iter(summaries)
     for part, sizes in zip(parts, sums["values"].astype(int).tolist(), strict=True):
-        name, levels = part.feature.name, part.feature.levels
+        name = part.feature.name
+        levels = part.feature.levels
         if levels is not None:
             table = [
                 [int(next(level_counts)) if is_open else None for is_open in row]

@@ -125,7 +125,8 @@ def with_moments(layout: Layout, count: Array, sums: Array) -> Layout:
 
     The entries are sums in the first pass, and sums of squares about the pooled mean in the second.
     """
-    rows, moments = float(count), []
+    rows = float(count)
+    moments = []
     for moment, value in zip(layout.moments, sums.tolist(), strict=True):
         if moment.centre is None:
             moment = msgspec.structs.replace(moment, centre=value / rows)

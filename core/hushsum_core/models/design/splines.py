@@ -40,9 +40,11 @@ def natural_basis(x: Array, knots: Sequence[float]) -> Array:
     boundary knots, and continued as straight lines beyond them."""
     from scipy.interpolate import BSpline
 
-    low, high = knots[0], knots[-1]
+    low = knots[0]
+    high = knots[-1]
     padded = np.array([low] * 3 + list(knots) + [high] * 3)
     splines = np.eye(len(knots) + 2)[:, 1:]
     rotation, _ = np.linalg.qr(BSpline(padded, splines, 3)([low, high], 2).T, mode="complete")
-    basis, inside = BSpline(padded, splines @ rotation[:, 2:], 3), np.clip(x, low, high)
+    basis = BSpline(padded, splines @ rotation[:, 2:], 3)
+    inside = np.clip(x, low, high)
     return np.asarray(basis(inside) + (x - inside)[:, None] * basis(inside, 1))

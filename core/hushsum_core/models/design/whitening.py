@@ -93,7 +93,8 @@ def standardise(net: Network, design: Design, gram: Array, l1: float, l2: float)
     """Only centre and scale the columns, since the lasso needs each coefficient on its own axis."""
 
     def centre_and_scale() -> _Pass:
-        transform, squares = np.eye(len(gram)), np.diag(gram)
+        transform = np.eye(len(gram))
+        squares = np.diag(gram)
         if (ones := design.intercept) is not None:
             means = _slopes(design) * gram[ones] / gram[ones, ones]
             transform[ones] -= means
@@ -134,10 +135,8 @@ def _whiten(net: Network, design: Design, gram: Array, refiner: "_Refiner") -> S
 
 
 def _basis(net: Network, design: Design, found: _Pass, penalised: Array) -> Basis:
-    size, aliased = (
-        len(design.names),
-        tuple(j for j in range(len(design.names)) if j in found.aliased),
-    )
+    size = len(design.names)
+    aliased = tuple(j for j in range(len(design.names)) if j in found.aliased)
     require_shape(net, found.scales, (size,))
     require_shape(net, found.transform, (size, size - len(aliased)))
     if found.null_space is not None:
@@ -153,8 +152,11 @@ class _Refiner:
     def __init__(
         self, design: Design, penalised: Array, worst_condition: float, drop_aliased: bool
     ) -> None:
-        self._worst_condition, self._drop_aliased = worst_condition, drop_aliased
-        self._names, self._intercept, self.penalised = design.names, design.intercept, penalised
+        self._worst_condition = worst_condition
+        self._drop_aliased = drop_aliased
+        self._names = design.names
+        self._intercept = design.intercept
+        self.penalised = penalised
         self._aliased: list[int] = []
         self._null_space = np.empty((0, len(penalised)))
 
@@ -175,7 +177,8 @@ class _Refiner:
         aliased, combinations = find_aliased(null)
         self._aliased += aliased
         self._null_space = np.vstack([self._null_space, combinations * self._scales])
-        self._transform, self._passes = np.delete(np.eye(len(null)), self._aliased, axis=1), 0
+        self._transform = np.delete(np.eye(len(null)), self._aliased, axis=1)
+        self._passes = 0
         return self.refine(self._transform.T @ self._gram @ self._transform, self._trusted)
 
     def refine(self, gram: Array, trusted: bool) -> _Pass:
@@ -223,7 +226,8 @@ def find_aliased(null: Array) -> tuple[list[int], Array]:
 
     Returns those columns, and for each a row of the null space.
     """
-    rows, aliased = null.T.copy(), list[int]()
+    rows = null.T.copy()
+    aliased = list[int]()
     for done in range(len(rows)):
         rest = rows[done:]
         last = int(np.flatnonzero(np.abs(rest).max(axis=0) > _INVOLVED * np.abs(rest).max())[-1])

@@ -51,7 +51,9 @@ def expand(
 
 class _Expansion:
     def __init__(self, context: dict[str, Any], open_ended: bool) -> None:
-        self.context, self._open_ended, self._products = context, open_ended, 0
+        self.context = context
+        self._open_ended = open_ended
+        self._products = 0
         self.removed: list[Any] = []
 
     def of(self, tree: Any) -> Any:

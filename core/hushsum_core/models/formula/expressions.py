@@ -170,7 +170,8 @@ class Call:
             case ast.UnaryOp() if type(tree.op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(tree.op)], self.node(tree.operand, depth + 1))
             case ast.BinOp() if type(tree.op) in _OPERATORS:
-                left, right = self.node(tree.left, depth + 1), self.node(tree.right, depth + 1)
+                left = self.node(tree.left, depth + 1)
+                right = self.node(tree.right, depth + 1)
                 return self._apply(_OPERATORS[type(tree.op)], left, right)
             case ast.Compare() if len(tree.ops) == 1:
                 sides = (self.node(side, depth + 1) for side in (tree.left, *tree.comparators))

@@ -58,7 +58,8 @@ def named_factor(text: str) -> Factor:
 
 def call_factor(tokens: list[Token]) -> Factor:
     call = Call(tokens)
-    tree, function = call.tree, call.function(call.tree)
+    tree = call.tree
+    function = call.function(call.tree)
     if function == "party" and len(tokens) == 3:
         return PARTY
     if function in CATEGORIES:
@@ -110,7 +111,8 @@ def _category(call: Call, tree: ast.expr) -> Factor:
     given = call.arguments(tree, "x", *options)
     if not given or "x" not in given:
         raise usage
-    factor, references = _category(call, given["x"]), [given["ref"]] if "ref" in given else []
+    factor = _category(call, given["x"])
+    references = [given["ref"]] if "ref" in given else []
     if (coding := given.get("contrast")) is not None:
         if call.function(coding) not in ("Treatment", "contr.treatment"):
             raise usage
@@ -139,7 +141,8 @@ def _spline(call: Call, tree: ast.Call) -> Factor:
     if any(item.op != "number" for items in nodes.values() for item in items):
         raise usage
     numbers = {name: tuple(item.number for item in items) for name, items in nodes.items()}
-    knots, boundary = numbers.get("knots"), numbers.get("Boundary.knots")
+    knots = numbers.get("knots")
+    boundary = numbers.get("Boundary.knots")
     sizes = {*numbers.get("df", ()), *([] if knots is None else [len(knots) + 1])}
     if len(sizes) != 1 or (df := sizes.pop()) not in range(1, MAX_KNOTS + 1):
         raise usage

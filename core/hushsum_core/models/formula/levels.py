@@ -53,7 +53,8 @@ def meant_by(word: str, groups: dict[str, list[str]]) -> list[str]:
 
 def places_among(spellings: Iterable[str], levels: Sequence[str]) -> list[int]:
     """Each spelling's index in the levels, or -1."""
-    places, groups = {level: place for place, level in enumerate(levels)}, by_value(levels)
+    places = {level: place for place, level in enumerate(levels)}
+    groups = by_value(levels)
     return [
         places[word]
         if word in places

@@ -38,7 +38,8 @@ def parse_formula(formula: str) -> ParsedFormula:
             "it must begin with one numeric outcome and a ~, as in y ~ x or I(y > 0) ~ x. "
             "Put a name with spaces in `backticks`."
         )
-    depth, previous = 0, "~"
+    depth = 0
+    previous = "~"
     if tokens and not _take_specials(tokens, parsed, first=True):
         parsed.pieces.append("1")
         return parsed
@@ -107,9 +108,11 @@ def _take_specials(tokens: list[Token], parsed: ParsedFormula, *, first: bool = 
             return True
         _take(tokens, "+")
         if random:
-            role, factors = "groups", [_take_random_intercept(tokens)]
+            role = "groups"
+            factors = [_take_random_intercept(tokens)]
         else:
-            role, factors = _SPECIALS[tokens[-1].text], _arguments(_take_call(tokens))
+            role = _SPECIALS[tokens[-1].text]
+            factors = _arguments(_take_call(tokens))
         known = parsed.roles.setdefault(role, [])
         known += factors
         if role == "offset" and (len(factors) > 1 or not _is_number(factors[0])):
@@ -147,7 +150,8 @@ def _take_factor(tokens: list[Token]) -> Factor | None:
 
 
 def _take_call(tokens: list[Token]) -> list[Token]:
-    call, unclosed = [tokens.pop(), tokens.pop()], 1
+    call = [tokens.pop(), tokens.pop()]
+    unclosed = 1
     while unclosed:
         if not tokens:
             raise _ends_too_soon()

@@ -50,8 +50,10 @@ def _asks_for_robust_errors(model: Model, parsed: ParsedFormula) -> bool:
 
 
 def _conflict(model: Model, parsed: ParsedFormula) -> str | None:
-    roles, cox = parsed.roles, model.family == "cox"
-    robust, random = _asks_for_robust_errors(model, parsed), "groups" in roles
+    roles = parsed.roles
+    cox = model.family == "cox"
+    robust = _asks_for_robust_errors(model, parsed)
+    random = "groups" in roles
     conflicts = {
         "Surv() needs --family cox. For curves, give it to `describe` with --times.": (
             "time" in roles and not cox

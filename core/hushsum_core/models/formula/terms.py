@@ -88,7 +88,8 @@ def is_plain_sum(pieces: Sequence[Factor | str]) -> bool:
 @lru_cache(maxsize=4)
 def _expand(encoded: bytes, available: tuple[str, ...]) -> Formula:
     parsed = parse_model(model := msgspec.json.decode(encoded, type=Model))
-    roles, removed = parsed.roles, set[Factor]()
+    roles = parsed.roles
+    removed = set[Factor]()
     open_ended = "." in parsed.pieces if model.formula else model.features is None
     taken = columns_of(factor for factors in roles.values() for factor in factors)
     others = [column_factor(name) for name in available if name_key(name) not in taken]

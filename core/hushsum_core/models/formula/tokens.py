@@ -56,7 +56,8 @@ def tokenize(formula: str) -> list[Token]:
     limits.require_within(
         len(formula), limits.MAX_FORMULA_CHARS, "formula characters", "Shorten it."
     )
-    tokens, position = [], 0
+    tokens = []
+    position = 0
     while position < len(formula):
         match = _TOKEN.match(formula, position)
         if match is None or match.lastgroup is None:
@@ -65,7 +66,8 @@ def tokenize(formula: str) -> list[Token]:
                 f"{position + 1}. Put an unusual column name in `backticks` and arithmetic "
                 "in I(...), and close every quote."
             )
-        kind, text = match.lastgroup, match[match.lastgroup]
+        kind = match.lastgroup
+        text = match[match.lastgroup]
         position = match.end()
         if len(text) > limits.MAX_NAME_CHARS and kind != "space":
             raise refuse(f"{text[:20]!r}... is over {limits.MAX_NAME_CHARS} characters long.")

@@ -20,7 +20,8 @@ from hushsum_core.network.totals import Shares, Totals
 class Binomial(UnitDispersionGlm):
     """The binomial family, written in both tails' own terms so that nothing cancels near 0 or 1."""
 
-    usual_variance, ratio = 1.0, "odds ratio"
+    usual_variance = 1.0
+    ratio = "odds ratio"
     outcome_advice = "It must be from 0 to 1."
 
     def accepts(self, y: Array) -> Mask:
@@ -45,18 +46,21 @@ class Binomial(UnitDispersionGlm):
 
     def terms(self, eta: Array, y: Array) -> tuple[Array, Array, Array]:
         """All from the odds of the less likely outcome, and y's distance from the likelier."""
-        odds, apart = np.exp(-np.abs(eta)), ~np.signbit(eta) - y
+        odds = np.exp(-np.abs(eta))
+        apart = ~np.signbit(eta) - y
         likelier = 1 / (1 + odds)
         rarer = odds * likelier
         return np.log1p(odds) + eta * apart, apart - np.copysign(rarer, eta), rarer * likelier
 
     def saturated(self, y: Array) -> Array:
-        values, shares = np.zeros(len(y)), y[inside := (y > 0) & (y < 1)]
+        values = np.zeros(len(y))
+        shares = y[inside := (y > 0) & (y < 1)]
         values[inside] = shares * np.log(shares) + (1 - shares) * np.log1p(-shares)
         return values
 
     def start_shares(self, design: Design) -> Shares:
-        weights, y = design.weights, design.outcome
+        weights = design.weights
+        y = design.outcome
         return {"events": weights @ y, "non_events": weights @ (1 - y)}
 
     def start(self, sums: Totals, size: int) -> Start:
@@ -66,7 +70,8 @@ class Binomial(UnitDispersionGlm):
 
     def likelihood_constant(self, design: Design) -> float:
         """As in R, a proportion's weight is its number of trials, unless cbind() gave those."""
-        y, trials = design.outcome, design.weights if design.trials is None else design.trials
+        y = design.outcome
+        trials = design.weights if design.trials is None else design.trials
         if not (saturated := self.saturated(y)).any():
             return 0.0
         # SciPy takes longer to import than most fits to run, and outcomes of 0 and 1 need none.

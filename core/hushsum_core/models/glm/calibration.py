@@ -34,18 +34,19 @@ def calibration_shares(net: Network, problem: Problem, eta: Array, risks: Array)
         mean, square = (sums["moments"] / rows).tolist()
         if not square - mean**2 > 1e-12 * square:
             return []
-        count, normal = (
-            min(rows // _USUAL_ROWS, _MOST_BINS),
-            NormalDist(mean, math.sqrt(square - mean**2)),
-        )
+        count = min(rows // _USUAL_ROWS, _MOST_BINS)
+        normal = NormalDist(mean, math.sqrt(square - mean**2))
         return [normal.inv_cdf(j / count) for j in range(1, count)]
 
     edges = (yield from decide(net, list[float], quantiles))[:_MOST_BINS]
-    bins, least = np.searchsorted(edges, eta), max(_LEAST_ROWS, problem.min_count)
+    bins = np.searchsorted(edges, eta)
+    least = max(_LEAST_ROWS, problem.min_count)
     counts = np.bincount(bins, minlength=len(edges) + 1)
     (merged,) = yield from Cells(net, least, least).merge_bins(counts[None])
-    weights, y = problem.design.weights, problem.design.outcome
-    bins, count = merged[bins], merged[-1] + 1
+    weights = problem.design.weights
+    y = problem.design.outcome
+    bins = merged[bins]
+    count = merged[-1] + 1
     return {"bins": np.array([group_sums(bins, weights * v, count) for v in (y, 1 - y, risks)])}
 
 
@@ -55,7 +56,8 @@ def read_calibration(bins: Array) -> Findings:
     if bins.shape[1] < 2:
         return Findings()
     events, others, expected = bins
-    pairs, weights = events.sum() * others.sum(), events + others
+    pairs = events.sum() * others.sum()
+    weights = events + others
     deciles = (_SHOWN_BINS * (weights.cumsum() - weights / 2) / weights.sum()).astype(np.intp)
     shown = zip(
         *(group_sums(deciles, v).tolist() for v in (weights, expected, events)), strict=True

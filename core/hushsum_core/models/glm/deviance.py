@@ -27,12 +27,10 @@ class Deviance(DenseObjective):
         self, design: Design, family: "Glm", basis: Basis, parties: int, start: Array
     ) -> None:
         super().__init__(start)
-        self._design, self._family, self._basis, self._columns = (
-            design,
-            family,
-            basis,
-            basis.columns,
-        )
+        self._design = design
+        self._family = family
+        self._basis = basis
+        self._columns = basis.columns
         self._penalty = basis.penalty_hessian / parties
         self.quadratic = family.quadratic
         self.nonsmooth = None if basis.l1 is None else Nonsmooth(basis.l1)
@@ -45,10 +43,14 @@ class Deviance(DenseObjective):
 
     def unpenalised(self, theta: Array) -> tuple[float, Array, Array]:
         """Half the deviance, its gradient, and the information Z'WVZ, in one pass over the rows."""
-        design, size = self._design, len(theta)
-        half, gradient, information = self._constant, np.zeros(size), np.zeros((size, size))
+        design = self._design
+        size = len(theta)
+        half = self._constant
+        gradient = np.zeros(size)
+        information = np.zeros((size, size))
         for block in blocks(self._columns):
-            columns, weights = self._columns[block], design.weights[block]
+            columns = self._columns[block]
+            weights = design.weights[block]
             eta = columns @ theta + design.offset[block]
             losses, scores, variances = self._family.terms(eta, design.outcome[block])
             half += float(weights @ losses)
@@ -58,7 +60,8 @@ class Deviance(DenseObjective):
         return half, gradient, information if self._gram is None else self._gram
 
     def derivatives(self, x: Array) -> tuple[float, Array, Array]:
-        (half, gradient, information), pull = self.unpenalised(x), self._penalty @ x
+        half, gradient, information = self.unpenalised(x)
+        pull = self._penalty @ x
         return half + float(x @ pull) / 2, gradient + pull, information + self._penalty
 
     def gradient(self, x: Array) -> Array:
@@ -70,7 +73,9 @@ class Deviance(DenseObjective):
         if self._gram is not None:
             curvature: Array = basis.T @ (self._gram + self._penalty) @ basis
             return curvature.dot
-        eta, weights, parts = self.eta(origin), self._design.weights, blocks(self._columns)
+        eta = self.eta(origin)
+        weights = self._design.weights
+        parts = blocks(self._columns)
 
         def drift(u: Array) -> Array:
             move = basis @ u
@@ -84,5 +89,6 @@ class Deviance(DenseObjective):
 
     def review(self, point: Array, gradient: Array, hessian: Array, *, giving_up: bool) -> None:
         if not self.quadratic:
-            usual, totals = self._family.usual_variance, (point, gradient, hessian)
+            usual = self._family.usual_variance
+            totals = (point, gradient, hessian)
             refuse_separation(self._design, self._basis, usual, totals, giving_up=giving_up)

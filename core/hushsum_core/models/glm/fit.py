@@ -105,7 +105,9 @@ class Glm(Family):
         return Findings()
 
     def fit(self, party: Party, problem: Problem) -> Steps[Fit]:
-        net, design, basis = party.net, problem.design, problem.basis
+        net = party.net
+        design = problem.design
+        basis = problem.basis
         start = yield from decide(net, Start, partial(self.start, problem.sums, len(design.names)))
         require_shape(net, start.moments, (len(design.names),))
         if self.quadratic:
@@ -129,7 +131,9 @@ class Glm(Family):
     def _last_totals(
         self, net: Network, problem: Problem, start: Start, objective: Deviance, theta: Array
     ) -> Steps[Totals]:
-        design, eta, null = problem.design, objective.eta(theta), 0.0
+        design = problem.design
+        eta = objective.eta(theta)
+        null = 0.0
         if design.intercept is not None:
             null = yield from self.null_intercept(net, design, start.null)
         null_deviances = self.loss(null + design.offset, design.outcome) + self.saturated(
@@ -157,7 +161,8 @@ class Glm(Family):
     ) -> Steps[Array]:
         """h = w v z' A^-1 z. A row that fits itself exactly gives NaN, since its score is 0/0."""
         basis = problem.basis
-        shape, columns = (basis.size, basis.size), basis.columns
+        shape = (basis.size, basis.size)
+        columns = basis.columns
         bread = yield from announce(net, shape, lambda: invert(information + basis.penalty_hessian))
         spread = np.einsum("ij,ij->i", columns @ bread, columns)
         leverages = problem.design.weights * self.variance(eta) * spread
@@ -168,7 +173,9 @@ class Glm(Family):
 
         M is phi I, which without a penalty gives the usual phi I^-1, or else the robust meat.
         """
-        basis, n_rows, information = problem.basis, int(sums["rows"]), sums["information"]
+        basis = problem.basis
+        n_rows = int(sums["rows"])
+        information = sums["information"]
         df_model = model_df(basis, theta, information)
         deviance, null = (float(sums[name]) * unit**2 for name in ("deviance", "null_deviance"))
         findings = msgspec.structs.replace(

@@ -18,7 +18,8 @@ from hushsum_core.network.totals import Shares, Totals
 class Gaussian(Glm):
     """The normal family, with the identity link. Its dispersion is estimated, so tests use t."""
 
-    quadratic, statistic = True, "t"
+    quadratic = True
+    statistic = "t"
 
     def accepts(self, y: Array) -> Mask:
         return np.isfinite(y)
@@ -33,7 +34,8 @@ class Gaussian(Glm):
         return np.square(eta - y) / 2
 
     def start_shares(self, design: Design) -> Shares:
-        weights, y = design.weights, design.outcome - design.offset
+        weights = design.weights
+        y = design.outcome - design.offset
         return {
             "outcome_squares": weights @ np.square(y),
             "outcome_sum": weights @ y,

@@ -46,7 +46,8 @@ class Poisson(UnitDispersionGlm):
         return Start(log_rate * sums["column_sums"], log_rate)
 
     def likelihood_constant(self, design: Design) -> float:
-        weights, y = design.weights, design.outcome
+        weights = design.weights
+        y = design.outcome
         return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))
 
 

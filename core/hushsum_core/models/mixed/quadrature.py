@@ -56,7 +56,8 @@ def _column_length(sums: Totals) -> float:
 
 
 def _estimate(problem: Problem, point: Array, length: float, sums: Totals) -> Estimates:
-    basis, groups = problem.basis, int(problem.sums["groups"])
+    basis = problem.basis
+    groups = int(problem.sums["groups"])
     group_sd = sd if (sd := abs(float(point[-1])) / length) > _ZERO_SD else 0.0
     deviance = float(sums["deviance"] - 2 * sums["likelihood_constant"])
     method = f"quadrature at {NODES} adaptive points, and the deviance is -2 log likelihood"
@@ -87,8 +88,12 @@ class MarginalDeviance(DenseObjective):
     ) -> None:
         design = problem.design
         assert design.groups is not None
-        self._problem, self._family, self._length = problem, family, length
-        self._groups, self._weights, self._y = design.groups, design.weights, design.outcome
+        self._problem = problem
+        self._family = family
+        self._length = length
+        self._groups = design.groups
+        self._weights = design.weights
+        self._y = design.outcome
         self._columns = problem.basis.columns
         super().__init__(np.append(theta, _FIRST_SD * length))
 
@@ -98,14 +103,17 @@ class MarginalDeviance(DenseObjective):
     def _modes(self, eta: Array, sigma: float) -> Array:
         """Newton's method, by steps of at most 2 in eta, and within a bracket."""
         modes = np.zeros(int(self._groups.max(initial=-1)) + 1)
-        low, high, reach = modes - np.inf, modes + np.inf, 2 / max(abs(sigma), 1e-9)
+        low = modes - np.inf
+        high = modes + np.inf
+        reach = 2 / max(abs(sigma), 1e-9)
         for _ in range(_MOST_MODE_STEPS):
             shifted = eta + sigma * modes[self._groups]
             slopes = sigma * self._sums(self._family.score(shifted, self._y)) + modes
             steps = -slopes / (sigma**2 * self._sums(self._family.variance(shifted)) + 1)
             if not (unsettled := np.abs(steps) > 1e-10).any():
                 return modes + steps
-            low, high = np.where(slopes < 0, modes, low), np.where(slopes > 0, modes, high)
+            low = np.where(slopes < 0, modes, low)
+            high = np.where(slopes > 0, modes, high)
             modes = modes + np.clip(steps, -reach, reach)
             modes = np.where(
                 unsettled & ((modes <= low) | (modes >= high)), (low + high) / 2, modes
@@ -115,8 +123,11 @@ class MarginalDeviance(DenseObjective):
     def derivatives(self, x: Array) -> tuple[float, Array, Array]:
         """The gradient is the posterior mean of the scores, and the Hessian that of the rows'
         Hessian less the scores' covariance."""
-        family, groups, columns = self._family, self._groups, self._columns
-        eta, sigma = columns @ x[:-1] + self._problem.design.offset, x[-1] / self._length
+        family = self._family
+        groups = self._groups
+        columns = self._columns
+        eta = columns @ x[:-1] + self._problem.design.offset
+        sigma = x[-1] / self._length
         modes = self._modes(eta, sigma)
         at_modes = eta + sigma * modes[groups]
         spreads = 1 / np.sqrt(sigma**2 * self._sums(family.variance(at_modes)) + 1)
@@ -132,8 +143,10 @@ class MarginalDeviance(DenseObjective):
         posterior /= posterior.sum(axis=0)
 
         size = len(x)
-        mean_scores, hessian = np.zeros((len(modes), size)), np.zeros((size, size))
-        variances, slopes = np.zeros((3, len(eta))), np.zeros((2, len(modes)))
+        mean_scores = np.zeros((len(modes), size))
+        hessian = np.zeros((size, size))
+        variances = np.zeros((3, len(eta)))
+        slopes = np.zeros((2, len(modes)))
         for root, node, share in zip(roots, nodes, posterior, strict=True):
             effects = node[groups]
             scores = self._weights * family.score(eta + sigma * effects, self._y)
@@ -160,9 +173,12 @@ class MarginalDeviance(DenseObjective):
 
         `slopes` has the posterior means of k' and of z k'.
         """
-        family, groups = self._family, self._groups
-        variance, rise = family.variance(eta), family.variance_slope(eta)
-        variances, rises = self._sums(variance), self._sums(rise)
+        family = self._family
+        groups = self._groups
+        variance = family.variance(eta)
+        rise = family.variance_slope(eta)
+        variances = self._sums(variance)
+        rises = self._sums(rise)
         by_curvature = (1 - spreads * slopes[1]) * spreads**2 / 2
         by_slope = -(slopes[0] + by_curvature * sigma**3 * rises) * spreads**2
         rows = sigma * (by_slope[groups] * variance + sigma * by_curvature[groups] * rise)
@@ -172,6 +188,7 @@ class MarginalDeviance(DenseObjective):
         return np.append((self._weights * rows) @ self._columns, by_sigma)
 
     def review(self, point: Array, gradient: Array, hessian: Array, *, giving_up: bool) -> None:
-        problem, totals = self._problem, (point[:-1], gradient[:-1], hessian[:-1, :-1])
+        problem = self._problem
+        totals = (point[:-1], gradient[:-1], hessian[:-1, :-1])
         usual = self._family.usual_variance
         refuse_separation(problem.design, problem.basis, usual, totals, giving_up=giving_up)

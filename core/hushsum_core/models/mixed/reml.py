@@ -19,7 +19,8 @@ from hushsum_core.network import Steps
 from hushsum_core.network.totals import Shares, Symmetric, Totals, announce, decide, total
 
 # The search runs over the log of the groups' variance over that of a typical group's mean.
-_LOWEST, _HIGHEST = -20.0, 45.0
+_LOWEST = -20.0
+_HIGHEST = 45.0
 
 
 class _Profile(NamedTuple):
@@ -40,7 +41,9 @@ def fit_by_reml(party: Party, problem: Problem, unit: float) -> Steps[Fit]:
     whose slope in r needs only totals over the groups. The fit of least squares is subtracted
     first, so that a large mean cancels no digits.
     """
-    net, design, columns = party.net, problem.design, problem.basis.columns
+    net = party.net
+    design = problem.design
+    columns = problem.basis.columns
     assert design.groups is not None
     moments = {"gradient": (design.weights * design.outcome) @ columns}
     first = (yield from total(net, moments))["gradient"]
@@ -94,7 +97,8 @@ def _slope(problem: Problem, point: float, sums: Totals) -> float:
             "The outcome does not vary within groups once the model is fitted, so the residual "
             "variance is zero. Analyse one row for each group instead."
         )
-    slopes, residual = sums["scatter_slope"], np.append(-theta, 1.0)
+    slopes = sums["scatter_slope"]
+    residual = np.append(-theta, 1.0)
     rising = float(sums["precision"] - np.trace(inverse @ slopes[:-1, :-1]))
     if rising < 1e-9 * sums["precision"]:
         raise InputError(
@@ -106,8 +110,10 @@ def _slope(problem: Problem, point: float, sums: Totals) -> float:
 
 
 def _estimate(problem: Problem, unit: float, shift: Array, ratio: float, sums: Totals) -> Estimates:
-    basis, (theta, inverse, squares) = problem.basis, _profile(sums["scatter"])
-    df, groups = int(problem.sums["rows"]) - basis.size, int(problem.sums["groups"])
+    basis = problem.basis
+    theta, inverse, squares = _profile(sums["scatter"])
+    df = int(problem.sums["rows"]) - basis.size
+    groups = int(problem.sums["groups"])
     variance = squares * unit**2 / df
     # The determinant is that of the columns in their own units, as lme4 has it.
     kept = np.delete(np.arange(len(basis.scales)), basis.aliased)

@@ -56,7 +56,9 @@ def follow(rounds: Rounds, target: int) -> Array | None:
     viewer reads all the target's links. If it misses some in round 0 alone, as in Theorem 2(b),
     every row is off by the same constant. None if the target was not heard.
     """
-    gradients, weight, received = [], 1.0, np.zeros(1)
+    gradients = []
+    weight = 1.0
+    received = np.zeros(1)
     for k in range(1, rounds.count):
         if (heard := rounds.per_weight(target, k)) is None:
             return None
@@ -105,7 +107,8 @@ def _difference(rounds: Rounds, target: int, step: float, k: int) -> Difference 
     after = rounds.per_weight(target, k + 1)
     if after is None or not own or len(states) < len(heard):
         return None
-    known, x = np.sum(own, axis=0), y_of(after)
+    known = np.sum(own, axis=0)
+    x = y_of(after)
     matrix = (y_of(states) - step * s_of(states) - x).T
     wanted = x * known[-1] - y_of(known) + step * s_of(known)
     amounts, _, rank, strengths = np.linalg.lstsq(matrix, wanted)
@@ -154,7 +157,8 @@ def by_conservation(view: View) -> Array:
     Each column of weights sums to one, so sum_i y_i(1) = sum_j c_j (J_y - step J_s)_j. These are
     d linear equations in the m unknown c_j.
     """
-    rounds, parties = Rounds(view), range(view.public.graph.size)
+    rounds = Rounds(view)
+    parties = range(view.public.graph.size)
     first = np.array([_heard(rounds.sent_by(party, 0)) for party in parties])
     mass = np.sum([y_of(_heard(rounds.per_weight(party, 1))) for party in parties], axis=0)
     moved = y_of(first) - _step(view) * s_of(first)
@@ -169,7 +173,8 @@ def quadratic_of(view: View, target: int, among: list[int]) -> tuple[Array, Arra
     the viewer missed is an unknown multiple of the one that it got from the same sender. So
     (3a) and (3d) of round 0 are 2d equations a party, linear in those multiples and the c_j.
     """
-    rounds, step = Rounds(view), _step(view)
+    rounds = Rounds(view)
+    step = _step(view)
     hessians = {j: fit_hessian(differences(rounds, j, step, range(1, rounds.count))) for j in among}
     first = {j: _heard(rounds.sent_by(j, 0)) for j in among}
     linear = {j: hessians[j] @ y_of(first[j]) - s_of(first[j]) for j in among}
@@ -178,7 +183,8 @@ def quadratic_of(view: View, target: int, among: list[int]) -> tuple[Array, Arra
     def effect(message: Array) -> Array:
         return np.append(y_of(message) - step * s_of(message), step * s_of(message))
 
-    blocks, wanted = [], []
+    blocks = []
+    wanted = []
     for j in among:
         start = np.append(y_of(effect(first[j])), -step * linear[j])
         columns = [start * (j == other) for other in among]

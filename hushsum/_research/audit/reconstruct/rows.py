@@ -33,7 +33,8 @@ def _sigmoid(eta: NDArray[np.number]) -> NDArray[np.number]:
 def rows_from_differences(found: list[Difference], count: int) -> Array:
     """One party's `count` rows, from the changes in its own gradient."""
     clearest = sorted(found, key=lambda d: d.noise / np.linalg.norm(d.change))[:_MOST_DIFFERENCES]
-    before, after = np.array([d.before for d in clearest]), np.array([d.after for d in clearest])
+    before = np.array([d.before for d in clearest])
+    after = np.array([d.after for d in clearest])
     noise = np.array([d.noise for d in clearest])
 
     def signature(rows: NDArray[np.number]) -> NDArray[np.number]:

@@ -102,8 +102,10 @@ def evaluations(view: View, dimension: int) -> list[Pooled]:
     points = [np.zeros(dimension), *(p for p in named if p is not None and p.size)]
     totals = zip(view.members[LEADER].names, honest_sums(view), strict=True)
     exact = [limbs for names, limbs in totals if "hessian" in names]
-    basis, slope = whitening(view, dimension), slice(1, 1 + dimension)
-    back, found = np.linalg.inv(basis), []
+    basis = whitening(view, dimension)
+    slope = slice(1, 1 + dimension)
+    back = np.linalg.inv(basis)
+    found = []
     for point, limbs in zip(points, exact, strict=False):
         sums = ring.decode(limbs)
         hessian = back.T @ from_upper_half(sums[slope.stop :], dimension) @ back
@@ -117,8 +119,10 @@ def smallest_addends(exact: ring.Limbs) -> Array:
     A float in [2^e, 2^(e+1)) has no bit below 2^(e-52). So the lowest set bit of the sum is
     within a few places of the smallest addend's last one.
     """
-    lowest, columns = (exact != 0).argmax(axis=0), np.arange(exact.shape[1])
-    limbs, bits = exact[lowest, columns], np.zeros_like(exact)
+    lowest = (exact != 0).argmax(axis=0)
+    columns = np.arange(exact.shape[1])
+    limbs = exact[lowest, columns]
+    bits = np.zeros_like(exact)
     bits[lowest, columns] = limbs & -limbs
     sizes: Array = ring.decode(bits) * 2.0 ** (_MANTISSA_BITS + 0.5)
     return sizes
@@ -126,16 +130,20 @@ def smallest_addends(exact: ring.Limbs) -> Array:
 
 def tracked_differences(view: View, target: int, dimension: int) -> list[Difference]:
     """A stage works on u, where the point is base + P u. Every party is told base and P."""
-    rounds, basis = Rounds(view), whitening(view, dimension)
+    rounds = Rounds(view)
+    basis = whitening(view, dimension)
     base = trial = np.zeros(dimension)
-    first, found = 0, []
+    first = 0
+    found = []
     for decision in decisions(view):
         trial = decision.get("values", trial)
         if decision.get("whitener") is None:
             continue
         base = trial if decision["adopted"] else base
-        origin, directions = basis @ base, basis @ decision["whitener"]
-        back, span = np.linalg.inv(directions), range(first, first + decision["rounds"])
+        origin = basis @ base
+        directions = basis @ decision["whitener"]
+        back = np.linalg.inv(directions)
+        span = range(first, first + decision["rounds"])
         # Rounding in the gradient itself does not shrink with the moves.
         floor = np.finfo(np.float64).eps * np.linalg.norm(np.linalg.solve(directions, origin))
         for seen in differences(rounds, target, decision["step"], span):
