@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 from hushsum_core.errors import ConvergenceError, HushsumError, InputError, PartyError
 
 if TYPE_CHECKING:
-    from hushsum._api.local import Cluster, describe, fit, local_cluster, solve
+    from hushsum._api.cluster import Cluster, local_cluster
+    from hushsum._api.local import describe, fit, solve
     from hushsum._api.party import run_agent
     from hushsum._api.results import Description, FitResult, Result, load_result
     from hushsum._api.sites import Sites, connect
@@ -41,7 +42,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "hushsum._api.local": ("Cluster", "describe", "fit", "local_cluster", "solve"),
+    "hushsum._api.cluster": ("Cluster", "local_cluster"),
+    "hushsum._api.local": ("describe", "fit", "solve"),
     "hushsum._api.party": ("run_agent",),
     "hushsum._api.results": ("Description", "FitResult", "Result", "load_result"),
     "hushsum._api.sites": ("Sites", "connect"),

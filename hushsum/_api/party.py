@@ -8,7 +8,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from hushsum._api.arguments import Data, start_point
+from hushsum._api.options import start_point
+from hushsum._api.parties import Data
 from hushsum._api.results import Result, result_of
 from hushsum._results.record import Record, make_record
 from hushsum_agent.data.options import ReadOptions

@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from hushsum._api.arguments import (
+from hushsum._api.options import (
     DescribeOptions,
     FitOptions,
     RequestOptions,

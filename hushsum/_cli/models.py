@@ -117,7 +117,7 @@ def describe(
       hushsum describe north.csv south.csv east.csv --features age,sex --by arm --out table1
       hushsum describe *.csv --formula "Surv(days, died) ~ arm" --times 30,90,180
     """
-    from hushsum._api.arguments import description_options
+    from hushsum._api.options import description_options
 
     try:
         grid = None if times is None else [float(time) for time in times.split(",")]

@@ -26,7 +26,7 @@ def demo(
     Example:
       hushsum demo --agents 8 --graph ring
     """
-    from hushsum._api.local import run_demo
+    from hushsum._api.demo import run_demo
 
     with saving_in(console, out):
         with watching(console, local=True, http=http) as on_metrics:

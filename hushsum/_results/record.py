@@ -10,7 +10,7 @@ import msgspec
 from hushsum_core.errors import listed
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.design.layout import Layout
-from hushsum_core.models.formula.roles import what_leaks
+from hushsum_core.models.method_choice import what_leaks
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import Findings, PartyResult, Usage
 from hushsum_core.study import Study

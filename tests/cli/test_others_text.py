@@ -2,7 +2,7 @@
 
 import pytest
 
-from hushsum._api.arguments import name_parties
+from hushsum._api.parties import name_parties
 from hushsum._api.result_files import _cell
 from hushsum._cli.console import Console
 from hushsum._cli.preflight import Preflight

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from hushsum._api.arguments import ClusterOptions, DescribeOptions, RunOptions
+from hushsum._api.options import ClusterOptions, DescribeOptions, RunOptions
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.glm.fit import Glm
 from hushsum_core.models.model import Model

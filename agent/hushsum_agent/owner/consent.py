@@ -4,7 +4,7 @@ from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.owner.policy import MIN_COUNT, Policy, policy_in, risky_settings
 from hushsum_agent.owner.terms import reasons_to_ask
 from hushsum_core.errors import printable
-from hushsum_core.models.formula.roles import what_leaks
+from hushsum_core.models.method_choice import what_leaks
 from hushsum_core.study import Study
 from hushsum_core.study.request import describe_model
 

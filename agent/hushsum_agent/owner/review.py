@@ -21,8 +21,8 @@ from hushsum_agent.owner.terms import reasons_to_ask
 from hushsum_core.errors import InputError
 from hushsum_core.limits import MAX_WAITING
 from hushsum_core.models.formula import model_formula
-from hushsum_core.models.formula.roles import choose_method
 from hushsum_core.models.formula.terms import columns_of
+from hushsum_core.models.method_choice import choose_method
 from hushsum_core.study import Study
 from hushsum_core.study.request import Request
 

@@ -10,7 +10,7 @@ from hushsum_core.errors import InputError, listed
 from hushsum_core.files import read_text
 from hushsum_core.methods import DEFAULT_METHOD
 from hushsum_core.methods.settings import Settings
-from hushsum_core.models.formula.roles import choose_method
+from hushsum_core.models.method_choice import choose_method
 from hushsum_core.models.model import Model, changed_fields
 from hushsum_core.study import Study, check_names, load_graph
 from hushsum_core.study.members import (

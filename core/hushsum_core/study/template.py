@@ -11,7 +11,7 @@ from hushsum_core.methods import DEFAULT_METHOD, METHODS
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula import model_formula
-from hushsum_core.models.formula.roles import choose_method
+from hushsum_core.models.method_choice import choose_method
 from hushsum_core.models.model import Model, changed_fields
 from hushsum_core.study import Study, check_names
 from hushsum_core.study.file import parse_study
