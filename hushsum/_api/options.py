@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from os import PathLike, fspath
-from typing import TYPE_CHECKING, Any, TypedDict, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 import msgspec
 import numpy as np
@@ -14,9 +14,6 @@ from hushsum_core.methods import DEFAULT_METHOD
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.method_choice import choose_method
 from hushsum_core.models.model import Level, Model
-
-if TYPE_CHECKING:
-    pass
 
 T = TypeVar("T")
 
@@ -34,14 +31,19 @@ class RunOptions(TypedDict, total=False):
     drop_absent: bool
 
 
-class ModelOptions(TypedDict, total=False):
+class TableOptions(TypedDict, total=False):
+    """What regressions, descriptions and curves all take."""
+
+    levels: Mapping[str, Sequence[Level]]
+
+
+class ModelOptions(TableOptions, total=False):
     target: str | None
     features: Sequence[str] | None
     family: str
     l2: float
     offset: str | None
     weights: str | None
-    levels: Mapping[str, Sequence[Level]]
     l1: float
     cov: str | None
     cluster: str | None
@@ -61,11 +63,10 @@ class ClusterOptions(FitOptions, total=False):
     bounds: Any
 
 
-class DescribeOptions(TypedDict, total=False):
+class DescribeOptions(TableOptions, total=False):
     by: str | None
     formula: str | None
     times: Sequence[float] | None
-    levels: Mapping[str, Sequence[Level]]
     timeout: float
 
 

@@ -7,10 +7,11 @@ from typer import Argument, Option
 
 from hushsum._cli import flags
 from hushsum._cli.console import Console, FlagGroup
+from hushsum._cli.model_flags import model_flags
 from hushsum._cli.showing import deliver, saving_in, watching
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.errors import InputError
-from hushsum_core.models import COVARIANCES, DEFAULT_FAMILY
+from hushsum_core.models.options import CURVES, DESCRIPTION, REGRESSION
 
 
 class _Parties(NamedTuple):
@@ -36,43 +37,22 @@ def _parties(
     return _Parties(files or [], study, key)
 
 
+def _out(out: flags.Out = None) -> Path | None:
+    return out
+
+
 Parties = Annotated[_Parties, FlagGroup(_parties)]
+# A group of one, so that the help lists it after the model's flags.
+Out = Annotated[Path | None, FlagGroup(_out)]
 
 
 def fit(
+    model: Annotated[flags.Keywords, model_flags(REGRESSION)],
+    out: Out,
     parties: Parties,
     read: flags.Reading,
-    options: flags.Run,
+    run: flags.Run,
     console: flags.TextOrJson,
-    target: Annotated[str | None, Option(metavar="COL", help="The outcome column.")] = None,
-    features: Annotated[
-        str | None, Option(metavar="A,B,...", help="The predictors.  [default: all other columns]")
-    ] = None,
-    formula: Annotated[
-        str | None, Option(metavar="F", help="The model, as in 'y ~ log(x) + C(group)'.")
-    ] = None,
-    family: flags.Family = DEFAULT_FAMILY,
-    l1: Annotated[
-        float, Option("--l1", metavar="X", help="A lasso penalty on all but the intercept.")
-    ] = 0.0,
-    l2: Annotated[
-        float, Option("--l2", metavar="X", help="A ridge penalty on all but the intercept.")
-    ] = 0.0,
-    offset: Annotated[
-        str | None,
-        Option(metavar="COL", help="A column to add as it is. For exposure, write offset(log(t))."),
-    ] = None,
-    weights: Annotated[str | None, Option(metavar="COL", help="A column of row weights.")] = None,
-    cov: Annotated[
-        str | None, Option(metavar="|".join(COVARIANCES), help="Robust standard errors.")
-    ] = None,
-    cluster: Annotated[
-        str | None, Option(metavar="COL", help="Cluster the errors by a column, or by party().")
-    ] = None,
-    drop_aliased: Annotated[
-        bool, Option("--drop-aliased", help="Fit the rest if some columns are not estimable.")
-    ] = False,
-    out: flags.Out = None,
 ) -> None:
     """Fit a regression to local files, one process each, or at the sites of a standing study.
 
@@ -83,30 +63,15 @@ def fit(
       hushsum fit north.csv south.csv east.csv --formula "y ~ age + C(group)" --family binomial
       hushsum fit --study study.toml --key ana.key --formula "Surv(days, died) ~ arm" --family cox
     """
-    options |= {"formula": formula, "target": target, "features": flags.split_names(features)}
-    options |= {"family": family, "l1": l1, "l2": l2, "offset": offset, "weights": weights}
-    options |= {"cov": cov, "cluster": cluster, "drop_aliased": drop_aliased}
-    _run(console, parties, read, options, out)
+    _run(console, parties, read, run | model, out)
 
 
 def describe(
+    model: Annotated[flags.Keywords, model_flags(DESCRIPTION, CURVES)],
+    out: Out,
     parties: Parties,
     read: flags.Reading,
     console: flags.TextOrJson,
-    features: Annotated[
-        str | None,
-        Option(metavar="A,B,...", help="The columns. C(x) counts codes.  [default: all]"),
-    ] = None,
-    by: Annotated[
-        str | None, Option(metavar="COL", help="Also describe each group of this column.")
-    ] = None,
-    formula: Annotated[
-        str | None, Option(metavar="F", help="Survival curves, as in 'Surv(days, died) ~ arm'.")
-    ] = None,
-    times: Annotated[
-        str | None, Option(metavar="T,T,...", help="The times at which to give the curves.")
-    ] = None,
-    out: flags.Out = None,
 ) -> None:
     """Describe the pooled rows: Table 1, or survival curves.
 
@@ -119,12 +84,8 @@ def describe(
     """
     from hushsum._api.options import description_options
 
-    try:
-        grid = None if times is None else [float(time) for time in times.split(",")]
-    except ValueError:
-        raise InputError("Give --times as numbers with commas between, as in 30,90,180.") from None
-    options = {"by": by, "formula": formula, "times": grid}
-    _run(console, parties, read, description_options(flags.split_names(features), options), out)
+    features = model.pop("features")
+    _run(console, parties, read, description_options(features, model), out)
 
 
 def _run(

@@ -9,6 +9,7 @@ from hushsum._web.pages import render_page
 from hushsum._web.plots import draw_curve, draw_graph, draw_interval
 from hushsum_core.methods import METHODS
 from hushsum_core.methods.settings import DEFAULT_EDGE_PROB
+from hushsum_core.models.options import options_of
 from hushsum_core.network.graphs import GRAPH_NAMES
 
 _SHOWN_UNKNOWNS = 24
@@ -113,19 +114,21 @@ def _settings(record: Record) -> Facts:
 
 def _model(record: Record) -> dict[str, str | None]:
     model = record.model
-    levels = (f"{column}: {', '.join(map(str, kept))}" for column, kept in model.levels.items())
     return {
-        "Formula": model.formula,
-        "Target": model.target,
-        "Features": ", ".join(model.features or ()),
-        "Family": model.family if record.coefficients else None,
-        "l1 penalty": f"{model.l1:g}" if model.l1 else None,
-        "l2 penalty": f"{model.l2:g}" if model.l2 else None,
-        "Offset": model.offset,
-        "Weights": model.weights,
-        "Clusters": model.cluster,
-        "Levels": "; ".join(levels),
+        option.label: _option_text(getattr(model, name))
+        for name, option in options_of(model.kind).items()
+        if option.label
     }
+
+
+def _option_text(value: object) -> str | None:
+    if not value:
+        return None
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_option_text(item)}" for key, item in value.items())
+    if isinstance(value, tuple):
+        return ", ".join(map(str, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _edge_probability(record: Record) -> str:

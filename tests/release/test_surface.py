@@ -44,6 +44,6 @@ def test_shell_completion(words, offered):
 
 
 def test_the_command_starts_without_the_heavy_libraries():
-    heavy = {"numpy", "pandas", "scipy", "matplotlib", "zmq", "cryptography"}
+    heavy = {"numpy", "pandas", "scipy", "matplotlib", "zmq", "cryptography", "msgspec"}
     script = f"import sys, hushsum._cli.app; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

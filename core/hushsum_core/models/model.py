@@ -8,19 +8,16 @@ import msgspec
 from hushsum_core import limits
 from hushsum_core.errors import InputError
 from hushsum_core.models import COVARIANCES, DEFAULT_FAMILY, FAMILIES
+from hushsum_core.models.options import (
+    CURVES,
+    DESCRIPTION,
+    OBJECTIVE,
+    OPTIONS,
+    REGRESSION,
+    options_of,
+)
 
 Level = str | int | float | bool
-
-# The keys that each kind of model reads.
-_KEYS = {
-    "a regression": (
-        *("formula", "target", "features", "family", "l2", "l1", "offset", "weights", "levels"),
-        *("cov", "cluster", "drop_aliased"),
-    ),
-    "a custom objective": ("dimension", "l1", "bounds"),
-    "a description": ("describe", "features", "by", "levels"),
-    "survival curves": ("formula", "times", "levels"),
-}
 
 
 class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -67,8 +64,8 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         for name in ("l1", "l2"):
             if not (math.isfinite(penalty := getattr(self, name)) and penalty >= 0):
                 raise InputError(f"{name} is {penalty}. Give a finite number, zero or more.")
-        if stray := [key for key in changed_fields(self) if key not in _KEYS[self.kind]]:
-            home = next(kind for kind, keys in _KEYS.items() if stray[0] in keys)
+        if stray := [key for key in changed_fields(self) if key not in options_of(self.kind)]:
+            home = next(option.kinds[0] for option in OPTIONS if option.name == stray[0])
             raise InputError(f"`{stray[0]}` belongs to {home}, not {self.kind}. Leave it out.")
         if self.dimension is not None:
             self._check_unknowns(self.dimension)
@@ -85,10 +82,10 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     @property
     def kind(self) -> str:
         if self.dimension is not None:
-            return "a custom objective"
+            return OBJECTIVE
         if self.describe:
-            return "a description"
-        return "a regression" if self.times is None or self.formula is None else "survival curves"
+            return DESCRIPTION
+        return REGRESSION if self.times is None or self.formula is None else CURVES
 
     @property
     def descriptive(self) -> bool:
