@@ -42,6 +42,7 @@ class Coordinator:
         self.ending: control.End | None = None
         self.over = False
         self.hold_up = ""
+        self.broken_links = ""
         self.attempts = self.refused = 0
         self._planner = planner or study.run.schedule
         self._seed = secrets.randbits(63) if study.run.seed is None else study.run.seed
@@ -211,7 +212,8 @@ class Coordinator:
         """Call a few times a second."""
         members = self.attempt.members if self.attempt and not self.ending else ()
         heartbeats = {party: self.parties[party].heartbeat for party in members}
-        self.hold_up = self._stall.hold_up(heartbeats, now)
+        self.broken_links = self._stall.broken_links(heartbeats)
+        self.hold_up = self.broken_links or self._stall.slow_parties(heartbeats, now)
         if self.ending is not None:
             self.over = self.over or self._linger.expired(now)
             return

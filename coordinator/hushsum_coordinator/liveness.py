@@ -87,10 +87,12 @@ class StallDetector:
     def expired(self, now: float) -> bool:
         return self._deadline.expired(now)
 
-    def hold_up(self, heartbeats: Mapping[int, Heartbeat], now: float) -> str:
-        """What to tell everyone long before the timeout, or nothing while the run moves."""
-        if broken := self._broken_links(heartbeats, diagnosed_only=True):
-            return f"{'; '.join(broken[:_MOST_NAMED])}."
+    def broken_links(self, heartbeats: Mapping[int, Heartbeat]) -> str:
+        """What to tell everyone long before the timeout, or nothing while the links work."""
+        broken = self._broken_links(heartbeats, diagnosed_only=True)
+        return f"{'; '.join(broken[:_MOST_NAMED])}." if broken else ""
+
+    def slow_parties(self, heartbeats: Mapping[int, Heartbeat], now: float) -> str:
         slow = [self._study.names[party] for party, beat in heartbeats.items() if beat.computing]
         if 0 < len(slow) < len(heartbeats) and now > self._last_message + _SLOW_SECONDS:
             return f"The run waits for the computation at {listed(slow)}."

@@ -15,9 +15,15 @@ from hushsum_core.errors import HushsumError, InputError, PartyError, printable
 from hushsum_core.protocol import control, standing
 from hushsum_core.protocol.timeouts import TAKEOVER_AFTER, Deadline
 from hushsum_core.study import Study
-from hushsum_core.study.request import describe_model, read_request
+from hushsum_core.study.request import describe_model
+from hushsum_keydist.requests import verified
 
 _REMEMBERED = 50
+# Pieces of a result that are on their way at one time.
+_PIECES_IN_FLIGHT = 8
+# How long the network may block a run before that is said, and before it gives way to another.
+_NAMED_AFTER = 3.0
+_GIVES_WAY_AFTER = 8.0
 
 _log = logging.getLogger("hushsum")
 
@@ -32,6 +38,9 @@ class _Caller:
     silence: Deadline
     columns: standing.Names = ()
     waiting: set[str] = field(default_factory=set)
+    unreached: str = ""
+    received: standing.Reassembly = field(default_factory=standing.Reassembly)
+    unsent: deque[standing.Piece] = field(default_factory=deque)
 
 
 @dataclass
@@ -72,6 +81,7 @@ class RequestQueue:
         self._queue: list[_Pending] = []
         self._current: _Pending | None = None
         self._now = now
+        self._last_unblocked = now
 
     @property
     def listings(self) -> list[Listing]:
@@ -143,6 +153,30 @@ class RequestQueue:
             self._hang_up(caller)
         if self.run is not None:
             self.run.tick(now)
+        if not self._blockage():
+            self._last_unblocked = now
+        elif now > self._last_unblocked + _GIVES_WAY_AFTER:
+            self._give_way()
+
+    def _blockage(self) -> str:
+        """What in the network keeps the run in hand from going on, if anything does."""
+        run = self.run
+        if run is None or run.ending is not None:
+            return ""
+        cut_off = [
+            f"{state.name} cannot reach {self.sites[place].unreached or 'the coordinator'}."
+            for place, state in enumerate(run.parties)
+            if state in run.missing and place in self.sites
+        ]
+        return printable(" ".join(cut_off)) or run.broken_links
+
+    def _give_way(self) -> None:
+        current = self._current
+        if current is not None and any(self._may_go(p) for p in self._queue if p is not current):
+            reason = f"{self._blockage()} Other requests wait, so ask again once that is mended."
+            current.analyst.connection.send(control.End(PartyError.exit_code, reason))
+            self._close(current, "failed")
+            self._advance()
 
     def receive(
         self, place: int, connection: Connection, message: standing.Upward, now: float
@@ -165,25 +199,37 @@ class RequestQueue:
                 sites = map(self.sites.get, range(len(self.study.parties)))
                 columns = tuple(None if site is None else site.columns for site in sites)
                 analyst.connection.send(standing.Overview(columns))
-            case standing.Ask(body) if own is None:
+            case standing.More():
+                _send_piece(analyst)
+            case standing.Ask() if own is None:
                 try:
-                    request = read_request(body)
-                    name = request.asked_by(self.study).name
-                    study = request.study_in(self.study)
+                    self._queue.append(self._pending(message, analyst))
                 except HushsumError as error:
                     analyst.connection.send(control.End(error.exit_code, str(error)))
-                else:
-                    model = printable(describe_model(request.model), 300)
-                    listing = Listing(request.short_id, name, model)
-                    self._queue.append(_Pending(message, study, analyst, listing))
+
+    def _pending(self, ask: standing.Ask, analyst: _Caller) -> _Pending:
+        request = verified(self.study, ask)
+        asker = request.asked_by(self.study)
+        if asker != self.study.callers[analyst.place]:
+            raise InputError("The request is another member's. Ask with your own key.")
+        listing = Listing(
+            request.short_id, asker.name, printable(describe_model(request.model), 300)
+        )
+        return _Pending(ask, request.study_in(self.study), analyst, listing)
 
     def _hear_site(self, site: _Caller, message: standing.Upward) -> None:
         current = self._current
         in_hand = b"" if current is None else current.study.request
         match message:
-            case standing.Ping(waiting):
+            case standing.Ping(waiting, unreached):
+                site.unreached = unreached
                 site.waiting = set(waiting)
                 site.connection.send(standing.Progress(in_hand))
+            case standing.Piece():
+                # Its signs of life wait behind the pieces, so each piece gets an answer too.
+                site.connection.send(standing.Progress(in_hand))
+                if (whole := site.received.add(message)) is not None:
+                    self._hear_site(site, standing.read_upward(whole))
             case standing.Columns(names):
                 site.columns = names
             case standing.Verdict(request) if current and request == in_hand and not self.run:
@@ -200,27 +246,33 @@ class RequestQueue:
                     self._deliver(current)
 
     def _weigh_verdicts(self, pending: _Pending) -> None:
-        verdicts = sorted(pending.verdicts.items())
-        names = self.study.names
-        refusers: dict[str, list[str]] = {}
-        for place, verdict in verdicts:
-            if verdict.verdict == "refused":
-                refusers.setdefault(verdict.reason, []).append(names[place])
-        pending.undecided = [place for place, verdict in verdicts if verdict.verdict == "waiting"]
-        if refusers:
-            reason = " ".join(
-                f"Refused at {', '.join(who)}: {why}" + "." * (not why.endswith((".", "?")))
-                for why, who in refusers.items()
-            )
-            pending.analyst.connection.send(control.End(InputError.exit_code, reason))
-            self._close(pending, "refused")
+        verdicts = dict(sorted(pending.verdicts.items()))
+        given = {each.verdict for each in verdicts.values()}
+        pending.undecided = [place for place, each in verdicts.items() if each.verdict == "waiting"]
+        if "refused" in given:
+            self._turn_down(pending, "refused", InputError.exit_code)
+        elif "failed" in given:
+            self._turn_down(pending, "failed", PartyError.exit_code)
+        elif "repeated" in given:
+            self._break_off(pending, "its run had begun before")
         elif pending.undecided:
             self._put_down()
             self._note(pending, "waiting for approval")
         else:
             self.run = Coordinator(pending.study, self._now)
+            self._last_unblocked = self._now
             self._note(pending, "running")
             self._tell_sites(standing.Start(pending.study.request))
+
+    def _turn_down(self, pending: _Pending, verdict: str, exit_code: int) -> None:
+        sites: dict[str, list[str]] = {}
+        for place, each in sorted(pending.verdicts.items()):
+            if each.verdict == verdict:
+                why = each.reason if each.reason.endswith((".", "?")) else f"{each.reason}."
+                sites.setdefault(why, []).append(self.study.names[place])
+        reasons = [f"{verdict.title()} at {', '.join(who)}: {why}" for why, who in sites.items()]
+        pending.analyst.connection.send(control.End(exit_code, " ".join(reasons)))
+        self._close(pending, verdict)
 
     def _break_off(self, pending: _Pending, reason: str) -> None:
         self._close(pending, "broken off")
@@ -228,7 +280,10 @@ class RequestQueue:
 
     def _deliver(self, pending: _Pending) -> None:
         answers = [answer for _, answer in sorted(pending.answers.items())]
-        pending.analyst.connection.send(standing.Answers(tuple(each.sealed for each in answers)))
+        sealed = standing.Answers(tuple(each.sealed for each in answers))
+        pending.analyst.unsent = deque(standing.pieces(sealed))
+        for _ in range(_PIECES_IN_FLIGHT):
+            _send_piece(pending.analyst)
         states = {0: "done", InputError.exit_code: "refused"}
         self._close(pending, states.get(min(each.exit_code for each in answers), "failed"))
 
@@ -272,6 +327,9 @@ class RequestQueue:
         run = self.run
         if absent := tuple(name for place, name in enumerate(names) if place not in self.sites):
             return standing.Progress(request, "missing", absent)
+        blocked = self._now > self._last_unblocked + _NAMED_AFTER
+        if blocked and not pending.undecided and (blockage := self._blockage()):
+            return standing.Progress(request, "blocked", hold_up=blockage)
         if pending is not self._current:
             undecided = tuple(names[place] for place in pending.undecided)
             return standing.Progress(request, "approval" if undecided else "queued", undecided)
@@ -281,3 +339,8 @@ class RequestQueue:
         return standing.Progress(
             request, "running", (), run.hold_up, leader.rounds, leader.relative_error
         )
+
+
+def _send_piece(analyst: _Caller) -> None:
+    if analyst.unsent:
+        analyst.connection.send(analyst.unsent.popleft())

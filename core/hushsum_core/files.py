@@ -86,13 +86,15 @@ def decode_text(raw: bytes, subject: str) -> str:
 def append_line(path: Path, line: bytes, *, private: bool = False) -> None:
     """Add a whole line or, raising OSError, nothing. A private one is on the disk on return.
 
-    The file is opened each time, so that it may be moved away or rotated.
+    The file is opened each time, so that it may be replaced meanwhile.
     """
     flags = os.O_RDWR | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
     with os.fdopen(os.open(path, flags, 0o600 if private else 0o666), "a+b", buffering=0) as file:
         file.seek(max(0, file.seek(0, os.SEEK_END) - 1))
         # A power cut may have left half a line.
-        line = b"\n" * (file.read(1) not in (b"", b"\n")) + line + b"\n"
+        if file.read(1) not in (b"", b"\n"):
+            line = b"\n" + line
+        line += b"\n"
         written = 0
         try:
             while written < len(line):
@@ -103,3 +105,12 @@ def append_line(path: Path, line: bytes, *, private: bool = False) -> None:
                     file.truncate(file.tell() - written)
         if private:
             os.fsync(file.fileno())
+
+
+def file_stamp(path: Path) -> tuple[int, ...]:
+    """What changes whenever the file does. It is empty if the file is not there."""
+    try:
+        found = path.stat()
+    except OSError:
+        return ()
+    return found.st_ino, found.st_size, found.st_mtime_ns

@@ -74,6 +74,8 @@ MAX_TOML_DEPTH = 16
 
 # A request to a standing study
 MAX_REQUEST_BYTES = 2**18
+# Its result
+MAX_RESULT_BYTES = 2**28
 # Requests that wait for one owner
 MAX_WAITING = 100
 # Connections of one analyst

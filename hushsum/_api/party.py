@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -13,17 +12,17 @@ from hushsum._api.parties import Data
 from hushsum._api.results import Result, result_of
 from hushsum._results.record import Record, make_record
 from hushsum_agent.data.options import ReadOptions
-from hushsum_agent.owner.consent import cautions, describe_run
 from hushsum_agent.owner.ledger import Ledger
 from hushsum_agent.owner.policy import Policy, policy_in
+from hushsum_agent.owner.recorder import Recorder
 from hushsum_agent.owner.site_file import SiteSettings, load_site
-from hushsum_agent.run.agent import Agent, Status, find_party
-from hushsum_agent.run.attempt import Attempt
+from hushsum_agent.run.agent import Status, find_party
 from hushsum_agent.run.checkpoint import Checkpoint
+from hushsum_agent.run.recorded import run_recorded
 from hushsum_agent.run.tasks import ObjectiveTask, TableTask, Task
 from hushsum_agent.transport.direct import DirectTransport
 from hushsum_agent.transport.sockets import listen_address
-from hushsum_core.errors import ConvergenceError, InputError
+from hushsum_core.errors import InputError
 from hushsum_core.methods.objectives import UserFunction
 from hushsum_core.study import Study
 from hushsum_core.study.file import load_study
@@ -91,60 +90,14 @@ async def take_part(
     party = find_party(study, identity)
     policy = policy_in(study, policy)
     checkpoint = None if state is None else Checkpoint(state, study, party)
-    ledger = Ledger(state, study, party, policy)
-    record = await run_party(
-        study, identity, task, policy, listen, ledger, checkpoint, on_status, show
+    recorder = Recorder(None if state is None else Ledger(state), study, party, policy)
+    transport = direct_transport(study, party, listen)
+    result = await run_recorded(
+        study, identity, task, transport, policy, recorder, checkpoint, on_status, show
     )
-    return record, checkpoint
+    return make_record(study, {study.names[party]: result}), checkpoint
 
 
-async def run_party(
-    study: Study,
-    identity: Identity,
-    task: Task,
-    policy: Policy,
-    listen: str | None,
-    ledger: Ledger,
-    checkpoint: Checkpoint | None = None,
-    on_status: Callable[[Status], None] = lambda status: None,
-    show: Callable[[str], None] = _log.info,
-) -> Record:
-    """One run, with its lines in the ledger."""
-    party = find_party(study, identity)
-
-    def before_data_moves() -> None:
-        lines = describe_run(study, party, policy, task.frame)
-        show("\n  ".join([f"{study.names[party]} takes part in this run:", *lines]))
-        for caution in () if study.request else cautions(task.frame):
-            _log.warning("%s", caution)
-        ledger.start(task.frame)
-
-    def recorded_attempt(*parts: Any) -> Attempt:
-        attempt = Attempt(*parts)
-        attempt.net.on_total = ledger.note_total
-        return attempt
-
+def direct_transport(study: Study, party: int, listen: str | None) -> DirectTransport:
     address = listen_address(study.parties[party].address, listen)
-    agent = Agent(
-        study,
-        identity,
-        task,
-        DirectTransport(address, study.model.dimension),
-        policy=policy,
-        checkpoint=checkpoint,
-        on_status=on_status,
-        on_loaded=before_data_moves,
-        make_attempt=recorded_attempt,
-    )
-    try:
-        record = make_record(study, {study.names[party]: await agent.run()})
-    except BaseException as error:
-        if study.request:
-            await agent.stopped()
-        ledger.end(error)
-        # Going on from here would only fail again.
-        if checkpoint is not None and isinstance(error, ConvergenceError):
-            checkpoint.discard()
-        raise
-    ledger.end(record.status)
-    return record
+    return DirectTransport(address, study.model.dimension)

@@ -8,24 +8,33 @@ from pathlib import Path
 
 import msgspec
 
-from hushsum._api.party import run_party
+from hushsum._api.party import direct_transport
 from hushsum._api.result_files import RESULT_FILE
+from hushsum._results.record import make_record
 from hushsum_agent.data.tables import Source
-from hushsum_agent.owner.ledger import Ledger
+from hushsum_agent.owner.ledger import RESULT_DIGITS, RESULTS_FOLDER
 from hushsum_agent.owner.policy import check_study, policy_in
 from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_agent.run.agent import find_party
 from hushsum_agent.run.site import StandingSite
-from hushsum_agent.run.tasks import Task, late_imports
+from hushsum_agent.run.tasks import late_imports
+from hushsum_agent.transport import Transport
 from hushsum_agent.transport.sockets import LOOPBACK, listen_address, listen_on, run_loop
 from hushsum_agent.transport.standing import stay_connected
 from hushsum_core.errors import InputError, did_you_mean, printable
 from hushsum_core.files import prepare_folder, write_atomically
 from hushsum_core.models.model import Model
+from hushsum_core.models.results import PartyResult
 from hushsum_core.study import Study
 from hushsum_core.study.members import Address
 from hushsum_deploy.local.roles import Role
 from hushsum_keydist.identity import Identity
+from hushsum_keydist.requests import Outcome
+
+_UNATTENDED = (
+    "Plain models run without your approval. The guards catch accidents, but an analyst who pries "
+    "can rebuild your columns unless you approve every model. To do that, give --require-approval."
+)
 
 _log = logging.getLogger("hushsum")
 
@@ -49,24 +58,29 @@ async def serve(
     for name in late_imports(Model(formula="y ~ a * b", family="poisson")):
         import_module(name)
 
-    async def run(one: Study, task: Task, ledger: Ledger) -> bytes:
-        record = await run_party(one, identity, task, owner.policy, listen, ledger)
-        result = msgspec.json.encode(record.stored())
-        folder = state / "results" / one.request.hex()[:16]
+    def open_transport(run: Study) -> Transport:
+        return direct_transport(run, party, listen)
+
+    def publish(run: Study, result: PartyResult) -> Outcome:
+        record = make_record(run, {study.names[party]: result})
+        stored = msgspec.json.encode(record.stored())
+        folder = state / RESULTS_FOLDER / run.request.hex()[:RESULT_DIGITS]
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(folder / RESULT_FILE, msgspec.json.format(result), private=True)
+            write_atomically(folder / RESULT_FILE, msgspec.json.format(stored), private=True)
             show(f"Done. Your copy of the result is in {folder}")
         except OSError as error:
             _log.warning("Cannot keep a copy of the result in %s: %s.", folder, error.strerror)
-        return result
+        return Outcome(digest=record.digest(), result=stored)
 
-    site = StandingSite(study, identity, party, owner, source, state, run, show)
+    site = StandingSite(study, identity, owner, source, state, open_transport, publish, show)
     show(
         f"{study.names[party]} serves the study with the fingerprint {study.fingerprint}.\n"
         f"  analysts: {', '.join(served(study, owner)) or 'none'}\n"
-        f"  columns offered: {printable(', '.join(site.columns), 4000) or 'none'}"
+        f"  columns offered: {printable(', '.join(site.table.columns), 4000) or 'none'}"
     )
+    if not owner.policy.require_approval:
+        _log.warning("%s", _UNATTENDED)
     try:
         await stay_connected(study, identity, study.parties[party], site)
     finally:

@@ -25,7 +25,7 @@ from hushsum._results.record import Record
 from hushsum_agent.run.analyst import AnalystSession, find_analyst
 from hushsum_agent.transport.sockets import run_loop
 from hushsum_agent.transport.standing import stay_connected
-from hushsum_core.errors import InputError, printable
+from hushsum_core.errors import InputError, listed, peer_fault, printable
 from hushsum_core.methods.settings import Settings
 from hushsum_core.study.file import load_study
 from hushsum_keydist.identity import Identity
@@ -60,7 +60,13 @@ class Analyst:
             return Asker(self.study, self._identity, model, settings.method, int(time.time()))
 
         session = await self._talk(sign, show, settings.timeout)
-        return decode_record(session.result, f"The answer of {self.study.names[0]}")
+        leader = self.study.names[0]
+        record = decode_record(session.result, f"The answer of {leader}")
+        digest = record.digest()
+        vouched = zip(self.study.names, session.digests, strict=True)
+        if others := [name for name, theirs in vouched if theirs != digest]:
+            raise peer_fault(leader, f"sent another result than that of {listed(others)}")
+        return record
 
     async def look(self) -> dict[str, tuple[str, ...] | None]:
         """Each party's columns, or None if it is not up."""

@@ -58,6 +58,9 @@ def requests(
     console: flags.TextOrJson,
     approve: Annotated[str | None, Option(metavar="ID", help="Let this request run.")] = None,
     deny: Annotated[str | None, Option(metavar="ID", help="Refuse this request.")] = None,
+    accept_ledger: Annotated[
+        bool, Option("--accept-ledger", help="Go on with a ledger that has lost lines.")
+    ] = False,
 ) -> None:
     """Show the requests that wait for you and the ledger, or decide a request.
 
@@ -68,12 +71,15 @@ def requests(
     from msgspec.structs import asdict
 
     from hushsum_agent.owner.approvals import APPROVAL_VERSION, Approvals
-    from hushsum_agent.owner.ledger import LEDGER_FILE, read_ledger
+    from hushsum_agent.owner.ledger import Ledger
 
     if not state.is_dir():
         raise InputError(f"There is no folder {state}. Give the --state of `hushsum serve`.")
     if approve is not None and deny is not None:
         raise InputError("Give --approve or --deny, not both.")
+    ledger = Ledger(state)
+    if accept_ledger:
+        ledger.accept()
     approvals = Approvals(state)
     chosen = deny if approve is None else approve
     if chosen is not None:
@@ -83,7 +89,7 @@ def requests(
             console.result("\n".join(_request_lines(decision, decided)))
             return
     listed = approvals.listed()
-    runs = sorted(read_ledger(state / LEDGER_FILE), key=lambda run: run.time)
+    runs = sorted(ledger.entries(), key=lambda run: run.time)
     if console.as_json:
         asked = [{"id": each.id, "state": decision} | asdict(each) for decision, each in listed]
         console.json_result({"version": APPROVAL_VERSION, "requests": asked, "ledger": runs})
@@ -108,7 +114,7 @@ def _report(
             f"  {each.id}  {decision:8}  {each.asked_by}  {each.description[1]}"
             for decision, each in decided
         ]
-    shown = f", of which these are the last {_LISTED_RUNS}" * (len(runs) > _LISTED_RUNS)
+    shown = f", of which these are the last {_LISTED_RUNS}" if len(runs) > _LISTED_RUNS else ""
     lines += ["", f"Runs in the ledger: {len(runs):,}{shown}."]
     for run in runs[-_LISTED_RUNS:]:
         model = "; ".join(f"{key} = {value}" for key, value in run.model.items())

@@ -1,5 +1,6 @@
 """What a run found, as `result.json` (format version 1) stores it."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -20,6 +21,7 @@ RESULT_VERSION = 1
 _WORKING_PHASES = ("exchanging", "totals")
 # Too long for a terminal or a pipe; result.json has them.
 _STORED_ONLY = ("edges", "history", "layout")
+_PARTYS_OWN = ("date", "rounds_per_s", "total_rounds", "seconds", "traffic")
 _LONGEST_PRINTED_X = 1000
 _COPIED = "the data is identical to another party's, so its rows count twice. Drop the copy."
 
@@ -82,6 +84,11 @@ class Record(Findings, frozen=True, kw_only=True):
         findings = {name: fields.pop(name) for name in Findings.__struct_fields__}
         return fields | {name: value for name, value in findings.items() if value is not None}
 
+    def digest(self) -> bytes:
+        """A hash of all that is the same at every party, which is all but times and traffic."""
+        shared = {name: value for name, value in self.stored().items() if name not in _PARTYS_OWN}
+        return hashlib.sha256(msgspec.json.encode(shared)).digest()
+
     def printed(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         fields = self.stored()
@@ -109,7 +116,7 @@ def make_record(
     record = Record(
         date=datetime.now(UTC).isoformat(timespec="seconds"),
         fingerprint=study.fingerprint,
-        status="converged" if solution.converged else "completed",
+        status=solution.status,
         method=study.run.method,
         rounds=solution.rounds,
         rounds_per_s=slowest.rounds / _working_seconds(slowest),

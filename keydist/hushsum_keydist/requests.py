@@ -25,10 +25,14 @@ from hushsum_keydist.identity import Identity, verify
 
 
 class Outcome(msgspec.Struct, frozen=True):
-    """What a site tells the analyst: the public text of its error, or the leader's result."""
+    """What a site tells the analyst: the public text of its error, or its result's `digest`.
+
+    The leader alone also sends the `result`.
+    """
 
     exit_code: int = 0
     reason: str = ""
+    digest: bytes = b""
     result: bytes = b""
 
 
@@ -48,12 +52,12 @@ class Asker:
         self._ephemeral = EphemeralKey()
         self._kem = EphemeralKemKey()
         fresh = (self._ephemeral.public, self._kem.public)
-        self.request = Request(study.digest, identity.public, model, method, time, *fresh)
-        self.request.study_in(study)
-        body = wire.pack(self.request)
+        body = Request(study.digest, identity.public, model, method, time, *fresh).body()
         limits.require_within(
             len(body), limits.MAX_REQUEST_BYTES, "bytes in a request", "Shorten the model."
         )
+        self.request = read_request(body)
+        self.request.study_in(study)
         self.ask = Ask(body, identity.sign("request", body))
 
     def open(self, site: Member, sealed: bytes) -> Outcome:

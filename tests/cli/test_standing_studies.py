@@ -3,19 +3,28 @@
 import asyncio
 import json
 import signal
+import socket
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
+import msgspec
 import numpy as np
+import pandas as pd
 import pytest
 import tomli_w
 
 import hushsum
+from hushsum_coordinator.coordinator import Coordinator
+from hushsum_coordinator.server import run_coordinator
+from hushsum_core.limits import MAX_CONTROL_BYTES
+from hushsum_core.study.file import load_study
+from hushsum_keydist.identity import Identity
 from support import commands
 from support.standing import StandingStudy
 from support.studies import FORMULA, NAMES, free_address, pooled_fit, synthetic_tables
 
 CRAFTED = "y ~ a + I(a * (b > 50))"
+ANONYMOUS = "^A party cannot run this model on its data. Its owner has been told why"
 
 
 def assert_pooled(result, tables, formula=FORMULA, family="gaussian"):
@@ -98,11 +107,11 @@ def test_a_service_says_where_its_ledger_is_and_what_it_lacks(shared, engine, tm
         (FORMULA, {"analyst": "bo"}, "^Refused at east: its policy refuses this analyst.$"),
         (FORMULA, {"method": "paper"}, "north, south, east: its policy refuses the paper method"),
         ("y ~ rare", {}, "^A guard refuses the model: rare sets too few rows apart"),
-        (
-            "y ~ log(a)",
-            {},
-            "it cannot run this model on its data; ask its owner, who has been told why",
-        ),
+        ("y ~ log(a)", {}, ANONYMOUS),
+        # Only south has a row that these cannot take.
+        ("y ~ rare", {"levels": {"rare": [0, 2]}}, ANONYMOUS),
+        ("I(rare * 2) ~ a", {"family": "binomial"}, ANONYMOUS),
+        ("y ~ I(rare * 1e200):I(rare * 1e201)", {}, ANONYMOUS),
         ("y ~ a + I(2 * a)", {}, "^Collinear columns"),
         ("y ~ a ** b", {}, "on terms takes 1 to 8"),
         ("y ~ aa", {}, "north, south: it offers no column 'aa'. Did you mean 'a'"),
@@ -114,6 +123,16 @@ def test_a_refusal_names_its_cause_and_the_sites_go_on(shared, formula, options,
     with pytest.raises(hushsum.InputError, match=words):
         shared.fit(formula, **options)
     assert_pooled(shared.fit(FORMULA), shared.tables)
+
+
+def test_only_its_own_owner_hears_whose_value_was_at_fault(shared):
+    with pytest.raises(hushsum.InputError, match=ANONYMOUS):
+        shared.fit("y ~ rare", levels={"rare": [0, 7]})
+    shared.running["south"].wait_for("is not among the model's levels of rare ('0', '7')")
+
+
+def test_serve_says_what_unattended_models_risk(shared):
+    shared.running["north"].wait_for("an analyst who pries can rebuild your columns")
 
 
 def test_the_live_page_lists_requests_as_text(shared):
@@ -149,7 +168,7 @@ def test_a_crafted_model_waits_for_every_owner_once(study):
     study.open()
     with pytest.raises(hushsum.PartyError, match=r"approval of request \w+ by north, south, east"):
         study.fit(CRAFTED, timeout=3)
-    assert not (study.folder / "north" / "ledger.jsonl").exists()
+    assert [run["status"] for run in study.requests("north")["ledger"]] == ["waiting"]
     shown = commands.hushsum("requests", "--state", study.folder / "north").stdout
     assert "of ana" in shown and "not plain, because of I(a * (b > 50))" in shown
 
@@ -203,14 +222,10 @@ def test_sites_outlive_the_coordinator_the_relay_and_an_interrupted_analyst(tmp_
             (relay, study.relay),
         ):
             ledger = study.folder / "north" / "ledger.jsonl"
-            asking, before = (
-                study.ask(FORMULA, "--method", "tracking"),
-                ledger.exists() and ledger.stat().st_size,
-            )
+            before = ledger.read_text().count('"started"')
+            asking = study.ask(FORMULA, "--method", "tracking")
             commands.wait_until(
-                lambda ledger=ledger, before=before: (
-                    ledger.exists() and ledger.stat().st_size > before
-                ),
+                lambda ledger=ledger, before=before: ledger.read_text().count('"started"') > before,
                 "the run starts",
             )
             victim.process.kill()
@@ -255,3 +270,38 @@ def test_a_study_that_cannot_stand_is_refused(study, changes, words):
     study.path.write_text(tomli_w.dumps(study.contents | changes))
     with pytest.raises(hushsum.InputError, match=words):
         study.fit(FORMULA)
+
+
+def test_a_result_that_is_longer_than_any_message_arrives():
+    levels = [f"{number:03}".ljust(200, "長") for number in range(150)]
+    table = pd.DataFrame({"group": np.arange(600) % 50, "word": levels[0]})
+    with (
+        hushsum.local_cluster(dict.fromkeys(NAMES, table), standing=True) as cluster,
+        hushsum.connect(cluster.study, cluster.keys["analyst"]) as sites,
+    ):
+        result = sites.describe(["word"], by="group", levels={"word": levels})
+    assert len(msgspec.json.encode(result.groups)) > MAX_CONTROL_BYTES
+    assert result.groups["49"]["columns"]["word"]["levels"][levels[0]] == 36
+
+
+async def test_a_coordinator_that_renews_gets_no_second_run(study, monkeypatch):
+    def renew_instead(self, ending, now):
+        if ending.exit_code:
+            end(self, ending, now)
+        else:
+            self._abandon_attempt()
+
+    end = Coordinator._end
+    monkeypatch.setattr(Coordinator, "_end", renew_instead)
+    loaded = load_study(study.path)
+    listener = socket.create_server(loaded.coordinator.address)
+    hub = asyncio.create_task(
+        run_coordinator(loaded, Identity.load(study.key("coordinator")), listener)
+    )
+    for name in NAMES:
+        study.serve(name)
+    assert_pooled(await asyncio.to_thread(study.fit, FORMULA), study.tables)
+    hub.cancel()
+    (run,) = study.requests("north")["ledger"]
+    assert run["attempts"] == 1
+    assert any("one request twice" in site.stderr for site in study.running.values())

@@ -56,3 +56,46 @@ def test_one_key_has_a_bounded_number_of_connections_and_each_has_one_request():
     assert len(queue.listings) == 1
     more = [join(queue, ANALYST, "analyst") for _ in range(limits.MAX_ANALYST_CONNECTIONS)]
     assert all(more[:-1]) and not more[-1]
+
+
+@pytest.mark.parametrize("whose", ["forged", "another member's"])
+def test_a_request_is_listed_only_if_its_caller_has_signed_it(whose):
+    queue = RequestQueue(STUDY, 0)
+    ask = Asker(STUDY, ANA, Model(formula="y ~ a"), "sealed", 0).ask
+    place = 0
+    if whose == "forged":
+        ask, place = standing.Ask(ask.body, bytes(64)), ANALYST
+    line = join(queue, place, "analyst")
+    queue.receive(place, line, ask, 0)
+    assert not queue.listings and line.send.call_args.args[0].exit_code == 2
+
+
+def test_a_site_that_cannot_join_the_run_is_named_and_the_queue_goes_on():
+    queue, sites, analyst, request = asked()
+    for place, line in enumerate(sites):
+        queue.receive(place, line, standing.Verdict(request.id, "ready"), 0)
+    in_run = [Mock(), Mock()]
+    for place, line in enumerate(in_run):
+        queue.run.join(place, line, control.Join(b"", request.study_in(STUDY).field_digests), 0)
+    callers = [analyst]
+
+    def live_until(seconds):
+        for now in seconds:
+            for place, line in enumerate(in_run):
+                queue.run.receive(place, line, control.Heartbeat("joining"), now)
+            for place, line in enumerate(sites):
+                queue.receive(place, line, standing.Ping((), "the hub (reset)"), now)
+            queue.tick(now)
+            for line in callers:
+                queue.receive(ANALYST, line, standing.Ping(), now)
+
+    live_until(range(1, 21))
+    told = [call.args[0] for call in analyst.send.call_args_list]
+    assert {progress.state for progress in told[5:]} == {"blocked"}
+    assert told[-1].hold_up == "party2 cannot reach the hub (reset)."
+    callers.append(other := join(queue, ANALYST, "analyst"))
+    queue.receive(ANALYST, other, Asker(STUDY, ANA, Model(target="y"), "sealed", 0).ask, 20)
+    live_until([21])
+    ending = analyst.send.call_args_list[-2].args[0]
+    assert ending.exit_code == 4 and "party2 cannot reach the hub" in ending.reason
+    assert [listing.state for listing in queue.listings] == ["in review", "failed"]

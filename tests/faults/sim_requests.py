@@ -18,7 +18,7 @@ from faults.sim_world import Wire, World
 from hushsum import HushsumError, InputError, Policy
 from hushsum_agent.owner.review import Reviewer
 from hushsum_agent.run.analyst import AnalystSession
-from hushsum_agent.run.tasks import TableTask
+from hushsum_agent.run.site import _turned_down
 from hushsum_coordinator.requests import RequestQueue
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import PartyResult
@@ -26,6 +26,7 @@ from hushsum_core.protocol import control, standing
 from hushsum_keydist.channel import Caller
 from hushsum_keydist.requests import Asker, Outcome, seal_answer, verified
 from support.keyed import standing_roster
+from support.reviews import loader
 from support.studies import pooled_fit, synthetic_tables
 
 TABLES = list(synthetic_tables().values())
@@ -131,7 +132,7 @@ class SimSite:
 
     def beat(self, now):
         approvals = self._reviewer.approvals
-        for request in approvals.ids("waiting"):
+        for request in approvals.waiting():
             if self._trial.world.rng.random() < 0.3:
                 approvals.decide(request, "approved")
         if self._agent is not None and (ending := self._agent.ending) is not None:
@@ -143,7 +144,7 @@ class SimSite:
             self._send(standing.Answer(self._request.id, outcome.exit_code, sealed))
             self._agent = None
         if self._send is not None:
-            self._send(standing.Ping(tuple(approvals.ids("waiting"))))
+            self._send(standing.Ping(tuple(approvals.waiting())))
 
     def receive(self, message):
         match message:
@@ -156,27 +157,23 @@ class SimSite:
                 self._start(self._trial)
 
     def _review(self, request):
-        self._task = task = TableTask(TABLES[self._party])
-
-        def load(study):
-            task.load(study.model, POLICY, study.names[self._party])
-            return task.frame, "table"
-
+        load = loader(TABLES[self._party], POLICY, tasks=(tasks := []))
         try:
-            self._ledger = self._reviewer.review(request, load)
+            self._recorder = self._reviewer.review(request, load)
         except InputError as error:
-            self._send(standing.Verdict(request.id, "refused", error.public))
+            self._send(_turned_down(request.id, error))
             return
-        self._request = request if self._ledger else None
-        self._send(standing.Verdict(request.id, "ready" if self._ledger else "waiting"))
+        (self._task,) = tasks
+        self._request = request if self._recorder else None
+        self._send(standing.Verdict(request.id, "ready" if self._recorder else "waiting"))
 
     def _start(self, trial):
         request = self._request
         assert (self._party, request.id) not in trial.started, "a request runs twice"
         trial.started.add((self._party, request.id))
         if request.model.formula == CRAFTED:
-            assert request.short_id in self._reviewer.approvals.ids("approved"), "not approved"
-        self._ledger.start(self._task.frame)
+            assert self._reviewer.approvals.find(request.short_id)[0] == "approved", "not approved"
+        self._recorder.start()
         study, folder = request.study_in(trial.study), Path(tempfile.mkdtemp(dir=trial.folder))
         self._agent = SimAgent(trial.world, study, self._identity, self._party, self._task, folder)
 
@@ -286,12 +283,10 @@ def run_requests(seed):
         with np.errstate(all="ignore"):
             world.run()
     for formula, analyst in trial.analysts:
-        # A replay that comes first uses up the request, which is then refused to its author.
-        replayed = world.counts["replay"] and "had before" in str(analyst.error)
-        if formula == FORBIDDEN and not replayed:
+        if formula == FORBIDDEN:
             assert "refuses a column" in str(analyst.error), analyst.error
             world.counts["refusals"] += 1
-        elif formula is not None and not replayed:
+        elif formula is not None:
             assert analyst.error is None, f"no result: {analyst.error}"
             found = json.loads(analyst.talker.result)
             assert np.allclose(found, expected(formula), 1e-8, 0), "a wrong answer"

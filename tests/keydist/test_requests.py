@@ -1,8 +1,10 @@
 """Only a member can ask, and only the one who asked can read the answer."""
 
 import dataclasses
+import hashlib
 from unittest.mock import Mock
 
+import msgpack
 import pytest
 from msgspec.structs import replace
 
@@ -11,6 +13,7 @@ from hushsum_core.methods.settings import Settings
 from hushsum_core.models.model import Model
 from hushsum_core.protocol import wire
 from hushsum_core.protocol.standing import Ask
+from hushsum_core.study.request import read_request
 from hushsum_keydist.derive import EphemeralKey
 from hushsum_keydist.identity import Identity
 from hushsum_keydist.requests import Asker, Outcome, seal_answer, verified
@@ -90,7 +93,17 @@ def test_the_coordinator_can_neither_forge_an_answer_nor_pass_off_another():
     for identity, request in (
         (HUB, asker.request),
         (SITES[1], asker.request),
-        (SITES[0], replace(asker.request, model=Model(formula="y ~ b"))),
+        (SITES[0], replace(asker.request, id=asking().request.id)),
     ):
         with pytest.raises(PartyError, match="an answer that party0 did not give"):
             asker.open(STUDY.parties[0], seal_answer(identity, request, RESULT))
+
+
+def test_a_request_names_no_default_and_is_known_by_its_signed_bytes():
+    study, _, _, ana = standing_roster()
+    body = Asker(study, ana, Model(formula="y ~ a"), "sealed", 0).ask.body
+    fields = msgpack.unpackb(body)
+    assert fields["model"] == {"formula": "y ~ a"}
+    spelt_out = msgpack.packb(fields | {"model": {"formula": "y ~ a", "l2": 0.0}, "id": b"mine"})
+    for each in (body, spelt_out):
+        assert read_request(each).id == hashlib.sha256(each).digest()

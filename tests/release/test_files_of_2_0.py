@@ -1,6 +1,5 @@
 """Files that release 2.0 wrote open whole. Their data is synthetic."""
 
-import hashlib
 import json
 import shutil
 import time
@@ -11,8 +10,7 @@ import pandas as pd
 import pytest
 
 import hushsum
-from hushsum._api.party import table_task
-from hushsum_agent.owner.ledger import read_ledger
+from hushsum_agent.owner.ledger import Ledger
 from hushsum_agent.owner.review import Reviewer
 from hushsum_agent.owner.site_file import load_site
 from hushsum_core.models.model import Model
@@ -21,6 +19,7 @@ from hushsum_keydist.identity import Identity
 from hushsum_keydist.requests import Asker
 from support.commands import hushsum_json
 from support.public_data import ROOT
+from support.reviews import loader
 from support.studies import pooled_fit
 
 FROZEN = ROOT / "tests" / "fixtures" / "version2"
@@ -69,7 +68,7 @@ def test_the_site_file_recodes_its_table_and_keeps_its_policy():
 def test_the_ledger_and_the_requests_lose_nothing():
     ledger = FROZEN / "state" / "ledger.jsonl"
     last = {(entry := json.loads(line))["run"]: entry for line in ledger.read_text().splitlines()}
-    found = json.loads(msgspec.json.encode(list(read_ledger(ledger, strict=True))))
+    found = json.loads(msgspec.json.encode(list(Ledger(ledger.parent).all_entries())))
     assert len(last) == 3 and holds(found, list(last.values()))
     listed = {r["id"]: r for r in hushsum_json("requests", "--state", ledger.parent)["requests"]}
     assert len(listed) == 3
@@ -83,9 +82,7 @@ def test_a_site_still_honours_its_owners_decisions_and_remembers_its_rows(tmp_pa
     owner = load_site(FROZEN / "site.toml", hushsum.ReadOptions(), {})
     reviewer = Reviewer(study, 0, owner.policy, shutil.copytree(FROZEN / "state", tmp_path / "s"))
 
-    def load(run):
-        (task := table_task(owner, None)).load(run.model, owner.policy, "north")
-        return task.frame, hashlib.sha256((FROZEN / "north_export.csv").read_bytes()).hexdigest()
+    load = loader(owner.data.path, owner.policy, owner.data)
 
     def runs(formula):
         asker = Asker(study, ana, Model(formula=formula), "sealed", int(time.time()))

@@ -1,11 +1,13 @@
 """Requests that need an owner's decision, format version 1: a JSON file for each.
 
 The decision is part of the file's name. So deciding is one rename, which a full disk allows.
+A file is never rewritten. If there is more to show, the request gets a new file and a new id, such
+as 3fa94c01-2, so that nobody can approve it on the strength of what they read before.
 """
 
 import re
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 
@@ -15,77 +17,130 @@ from hushsum_core.study.request import SHORT_ID_DIGITS
 
 APPROVAL_VERSION = 1
 Decision = Literal["waiting", "approved", "denied"]
+# From the strictest, which counts if a crash or a backup has left two files.
 DECISIONS: tuple[Decision, ...] = ("denied", "waiting", "approved")
+
+_FILE_NAME = re.compile(
+    rf"([0-9a-f]{{{SHORT_ID_DIGITS}}})(?:-([1-9][0-9]*))?\.({'|'.join(DECISIONS)})\.json"
+)
 
 
 class Approval(msgspec.Struct, frozen=True, kw_only=True):
-    """What the owner is asked. `reasons` are by kind, and `table` is a hash of the data file."""
+    """What the owner is asked. `reasons` are by kind, and `table` is a hash of the data file.
+
+    It binds the values of the columns that are read, by `column_hashes`, and the rows of the
+    earlier runs that it warned of, by their digests in `near_misses`. Release 2.0 wrote neither.
+    """
 
     version: int = APPROVAL_VERSION
     subject: str
+    revision: int = 1
     time: str
     asked_by: str
     reasons: dict[str, str]
     description: tuple[str, ...]
     table: str | None
+    column_hashes: dict[str, str] | None = None
+    near_misses: tuple[str, ...] = ()
 
     @property
     def id(self) -> str:
-        return self.subject[:SHORT_ID_DIGITS]
+        return _id(self.subject[:SHORT_ID_DIGITS], self.revision)
+
+
+class _File(NamedTuple):
+    short_id: str
+    revision: int
+    decision: Decision
+
+    @property
+    def name(self) -> str:
+        return f"{_id(self.short_id, self.revision)}.{self.decision}.json"
 
 
 class Approvals:
+    """A request stands as its latest revision does. Earlier approvals are kept as a record."""
+
     def __init__(self, state: Path) -> None:
         self._folder = state / "requests"
 
-    def _path(self, short_id: str, decision: Decision) -> Path:
-        return self._folder / f"{short_id}.{decision}.json"
-
-    def ids(self, decision: Decision) -> list[str]:
-        found = self._folder.glob(self._path("?" * SHORT_ID_DIGITS, decision).name)
-        return sorted(path.name[:SHORT_ID_DIGITS] for path in found)
+    def waiting(self) -> list[str]:
+        """The requests' ids as the analysts know them, without a revision."""
+        return sorted(key for key, file in self._latest().items() if file.decision == "waiting")
 
     def find(self, short_id: str) -> tuple[Decision, Approval] | None:
-        """If a crash has left two files, the stricter counts."""
-        for decision in DECISIONS:
-            path = self._path(short_id, decision)
-            try:
-                text = decode_text(path.read_bytes(), str(path))
-                approval = msgspec.json.decode(text, type=Approval)
-            except FileNotFoundError:
-                continue
-            except (OSError, msgspec.MsgspecError) as error:
-                raise InputError(f"Cannot read {path}: {error}. Mend it, or delete it.") from None
-            if approval.version != APPROVAL_VERSION:
-                raise InputError(f"{path} has format {approval.version}. Upgrade Hushsum.")
-            return decision, approval
-        return None
+        file = self._latest().get(short_id)
+        return None if file is None else (file.decision, self._read(file))
 
     def listed(self) -> list[tuple[Decision, Approval]]:
-        ids = {short_id for decision in DECISIONS for short_id in self.ids(decision)}
-        return sorted(filter(None, map(self.find, ids)), key=lambda found: found[1].time)
+        found = [(file.decision, self._read(file)) for file in self._latest().values()]
+        return sorted(found, key=lambda each: each[1].time)
 
-    def put_to_owner(self, approval: Approval) -> None:
+    def put_to_owner(self, approval: Approval) -> Approval:
+        """As the request's next revision."""
+        short_id = approval.subject[:SHORT_ID_DIGITS]
+        before = self._latest().get(short_id)
+        revision = 1 if before is None else before.revision + 1
+        approval = msgspec.structs.replace(approval, revision=revision)
+        content = msgspec.json.format(msgspec.json.encode(approval))
         try:
             self._folder.mkdir(mode=0o700, exist_ok=True)
-            content = msgspec.json.format(msgspec.json.encode(approval))
-            write_atomically(self._path(approval.id, "waiting"), content, private=True)
-            self._path(approval.id, "approved").unlink(missing_ok=True)
+            path = self._folder / _File(short_id, revision, "waiting").name
+            write_atomically(path, content, private=True)
+            if before is not None and before.decision == "waiting":
+                (self._folder / before.name).unlink(missing_ok=True)
         except OSError as error:
             raise InputError(
                 f"Cannot keep a request in {self._folder}: {error.strerror}. Mend that.",
                 public="it cannot keep the request for its owner",
             ) from None
+        return approval
 
-    def decide(self, short_id: str, decision: Decision) -> Approval:
-        found = self.find(short_id) if re.fullmatch("[0-9a-f]+", short_id) else None
-        if found is None:
-            raise InputError(f"There is no request {short_id!r}. Copy its id from the list.")
+    def decide(self, given_id: str, decision: Decision) -> Approval:
+        """A denial holds for the request in any revision."""
+        file = self._latest().get(given_id.partition("-")[0])
+        if file is None:
+            raise InputError(f"There is no request {given_id!r}. Copy its id from the list.")
+        approval = self._read(file)
+        if decision == "approved" and given_id != approval.id:
+            raise InputError(
+                f"Request {given_id} has changed, and is now {approval.id}. Read it again with "
+                f"`hushsum requests --state {self._folder.parent}`, and then decide."
+            )
         try:
-            self._path(short_id, found[0]).replace(self._path(short_id, decision))
+            decided = file._replace(decision=decision)
+            (self._folder / file.name).replace(self._folder / decided.name)
         except OSError as error:
             raise InputError(
                 f"Cannot record the decision in {self._folder}: {error.strerror}. Run this as the "
                 "user that runs `hushsum serve`."
             ) from None
-        return found[1]
+        return approval
+
+    def _latest(self) -> dict[str, _File]:
+        files = []
+        for path in self._folder.glob("*.json"):
+            if parts := _FILE_NAME.fullmatch(path.name):
+                decision = next(each for each in DECISIONS if each == parts[3])
+                files.append(_File(parts[1], int(parts[2] or 1), decision))
+        return {file.short_id: file for file in sorted(files, key=_precedence)}
+
+    def _read(self, file: _File) -> Approval:
+        path = self._folder / file.name
+        try:
+            text = decode_text(path.read_bytes(), str(path))
+            approval = msgspec.json.decode(text, type=Approval)
+        except (OSError, msgspec.MsgspecError) as error:
+            raise InputError(f"Cannot read {path}: {error}. Mend it, or delete it.") from None
+        if approval.version != APPROVAL_VERSION:
+            raise InputError(f"{path} has format {approval.version}. Upgrade Hushsum.")
+        return approval
+
+
+def _id(short_id: str, revision: int) -> str:
+    return short_id if revision == 1 else f"{short_id}-{revision}"
+
+
+def _precedence(file: _File) -> tuple[bool, int, int]:
+    """A denial that crossed with a new revision still holds."""
+    return file.decision == "denied", file.revision, -DECISIONS.index(file.decision)

@@ -8,6 +8,9 @@ from hushsum_core.models.method_choice import what_leaks
 from hushsum_core.study import Study
 from hushsum_core.study.request import describe_model
 
+# How the lines that depend on the data begin.
+DATA_LINES = ("columns read:", "rows:", "level names sent:")
+
 _FEW_ROWS_PER_COLUMN = 10
 
 

@@ -54,6 +54,7 @@ _ROWS_PER_COLUMN = 3
 # terms would ask a thousand questions. Beyond these first few, small counts are sent as zeros.
 _CRAFTED_COUNTS = 4
 _MOST_WARNINGS = 10
+_NO_OBJECTION = -1
 _WHOLE_MODEL = Term("the model", True)
 
 
@@ -119,13 +120,14 @@ class Guards:
 
     def rare_levels_to_send(self, named: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, ...]]:
         """The levels that no site has named, by factor key. Only guards that warn let them go."""
+        if self._enforced:
+            return {}
         rare = {}
-        for factor, levels in () if self._enforced else self._frame.named_levels(1).items():
+        for factor, levels in self._frame.named_levels(1).items():
             if factor.key in named:
-                rare[factor.key] = tuple(
-                    level for level in levels if level not in named[factor.key]
-                )
-                if -1 in places_among(rare[factor.key], named[factor.key]):
+                known = named[factor.key]
+                rare[factor.key] = tuple(level for level in levels if level not in known)
+                if -1 in places_among(rare[factor.key], known):
                     self._object("levels", term_of([factor], self._frame.formula))
         return rare
 
@@ -136,11 +138,12 @@ class Guards:
         """
         formula = self._frame.formula_in(layout)
         self._terms = [_WHOLE_MODEL, *all_terms(formula)]
-        for factor, agreed in () if counted_together else layout.categories(formula).items():
+        categories = {} if counted_together else layout.categories(formula)
+        for factor, agreed in categories.items():
             own = sorted(self._frame.levels.get(factor, ()))
-            if unnamed := [
-                x for x, at in zip(own, places_among(own, agreed), strict=True) if at < 0
-            ]:
+            places = places_among(own, agreed)
+            unnamed = [level for level, place in zip(own, places, strict=True) if place < 0]
+            if unnamed:
                 detail = (
                     f"Fewer than {self.min_count} of your rows have {listed(unnamed)}, and "
                     f"no other site names it. The site file can recode it. {self._or_lower()}"
@@ -238,21 +241,25 @@ class Guards:
     def total(self, net: Network, shares: Shares) -> Steps[Totals]:
         """A total that opens only if no party objects. Otherwise all raise the same refusal."""
         objections = np.zeros((len(_GUARDS), len(self._terms)))
+        withheld: list[str] = []
         if self._objection is not None:
             guard, term, _ = self._objection
             place = self._terms.index(term if term.plain else self._crafted()[0])
             objections[list(_GUARDS).index(guard), place] = 1
-        withheld = () if self._objection is None else shares
+            withheld = list(shares)
         sums = yield from total(net, {**shares, "objections": objections}, withheld=withheld)
         raised = yield from decide(net, int, lambda: _first(sums["objections"]))
-        if raised < 0 and self._objection is None:
+        if raised == _NO_OBJECTION and self._objection is None:
             return sums
-        row, place = divmod(max(raised, 0) % objections.size, len(self._terms))
+        # A leader that overrules this party, or names no real objection, still gets a refusal.
+        if not 0 <= raised < objections.size:
+            raised = 0
+        row, place = divmod(raised, len(self._terms))
         raise JointError(self._refusal(list(_GUARDS)[row], self._terms[place]))
 
 
 def _first(objections: Array) -> int:
-    return int(np.argmax(objections != 0)) if objections.any() else -1
+    return int(np.argmax(objections != 0)) if objections.any() else _NO_OBJECTION
 
 
 def _coverage(sums: Totals, cap: int, columns: int, of_groups: Mask) -> _Coverage:

@@ -1,40 +1,45 @@
-"""The ledger, format version 1: a line of JSON when a run starts, and one when it ends."""
+"""The ledger, format version 1: a line of JSON whenever a run gets further.
 
-import contextlib
+A second file has the SHA-256 of each line, so that a lost or altered line is noticed. Both are
+only ever appended to, so several processes can share them.
+"""
+
+import hashlib
 import logging
-import secrets
 import zlib
 from codecs import BOM_UTF8
-from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 
-from hushsum_agent.data.design.frame import ModelFrame
-from hushsum_agent.owner.policy import MIN_COUNT, Policy, Refusal
-from hushsum_core.arrays import Codes
-from hushsum_core.errors import HushsumError, InputError
-from hushsum_core.files import append_line
-from hushsum_core.models.formula import name_key
-from hushsum_core.models.formula.terms import columns_of
-from hushsum_core.models.model import changed_fields
-from hushsum_core.study import Study
+from hushsum_agent.owner.row_sets import row_set
+from hushsum_core.errors import InputError
+from hushsum_core.files import append_line, file_stamp, write_atomically
 
 LEDGER_VERSION = 1
 LEDGER_FILE = "ledger.jsonl"
+DIGESTS_FILE = "ledger.sha256"
+# The folder of a standing site's results, each under the first digits of its run.
+RESULTS_FOLDER = "results"
+RESULT_DIGITS = 16
+
+_UNREADABLE = "it cannot read its ledger"
 
 _log = logging.getLogger("hushsum")
+
+
+class _Versioned(msgspec.Struct):
+    version: int = LEDGER_VERSION
 
 
 class Entry(msgspec.Struct, kw_only=True):
     """One run, as far as it has come. It holds no value from the data.
 
-    `row_mask` is a bit for each row of the table, set if the run used it, compressed with zlib.
-    A description also has such a mask for the values of each column, in `column_masks`.
-    In a standing study, `run` is the request's id and `table` a hash of the whole data file.
+    `row_mask` has the rows that the run used. A description also has a mask for the values of each
+    column, in `column_masks`. In a standing study, `run` is the request's id, `table` is a hash of
+    the data file, and `column_hashes` has one of the values of each column that was read.
     """
 
     version: int = LEDGER_VERSION
@@ -47,12 +52,14 @@ class Entry(msgspec.Struct, kw_only=True):
     asked_by: str = "the study file"
     approval: str | None = None
     parties: tuple[str, ...]
+    attempts: int = 0
     method: str
     model: dict[str, Any]
     min_count: int | None
     data: str | None = None
     table: str | None = None
     columns: tuple[str, ...] = ()
+    column_hashes: dict[str, str] = {}
     rows_used: int = 0
     rows_left_out: int = 0
     totals: list[str] = []
@@ -61,148 +68,137 @@ class Entry(msgspec.Struct, kw_only=True):
 
 
 class Ledger:
-    """One run's entry in the ledger of `folder`, if any. A run that is killed stays `started`."""
+    """The ledger in one folder. It is read again only after another process has changed it."""
 
-    def __init__(self, folder: Path | None, study: Study, party: int, policy: Policy) -> None:
-        self.path = None if folder is None else folder / LEDGER_FILE
-        self.entry = Entry(
-            run=study.request.hex() or secrets.token_hex(8),
-            fingerprint=study.fingerprint,
-            party=study.names[party],
-            parties=study.names,
-            method=study.run.method,
-            model=changed_fields(study.model),
-            min_count=policy.min_count,
-        )
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.path = folder / LEDGER_FILE
+        self._digests_path = folder / DIGESTS_FILE
+        self._entries: dict[str, Entry] = {}
+        self._digests: list[bytes] = []
+        self._damage: str | None = None
+        self._loss: str | None = None
+        self._stamp_when_read: object = None
 
-    def note_rows(self, frame: ModelFrame) -> None:
-        def mask(rows: Codes) -> bytes:
-            used = np.zeros(frame.rows_used + frame.rows_left_out, dtype=bool)
-            used[rows] = True
-            return zlib.compress(np.packbits(used).tobytes())
+    def entries(self) -> Collection[Entry]:
+        """Each run's last line, with a warning if some are damaged or lost."""
+        self._read()
+        for problem in filter(None, (self._damage, self._loss)):
+            _log.warning("%s", problem)
+        return self._entries.values()
 
-        entry = self.entry
-        entry.data = frame.label
-        entry.columns = frame.columns_used
-        entry.rows_used = frame.rows_used
-        entry.rows_left_out = frame.rows_left_out
-        entry.row_mask = mask(frame.data.rows)
-        for factor in frame.formula.predictors if entry.model.get("describe") else ():
-            entry.column_masks |= dict.fromkeys(
-                columns_of([factor]), mask(frame.rows_of(factor).rows)
+    def all_entries(self) -> Collection[Entry]:
+        """The same, but an error unless the ledger is whole."""
+        self._read()
+        if problem := self._damage or self._loss:
+            raise InputError(problem, public=_UNREADABLE)
+        return self._entries.values()
+
+    def append(self, entry: Entry) -> None:
+        """Raises OSError. The digest comes second, so that a crash cannot look like a loss."""
+        line = msgspec.json.encode(entry)
+        up_to_date = self._stamp_when_read == self._stamp()
+        append_line(self.path, line, private=True)
+        append_line(self._digests_path, _digest(line), private=True)
+        if up_to_date:
+            self._take(line)
+            self._stamp_when_read = self._stamp()
+
+    def accept(self) -> None:
+        """Take the ledger as it now stands for the whole one."""
+        self._read()
+        lines = b"".join(digest + b"\n" for digest in self._digests)
+        try:
+            write_atomically(self._digests_path, lines, private=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {self._digests_path}: {error.strerror}. Mend that first."
+            ) from None
+
+    def protect(self) -> None:
+        """Check the ledger, and add the digests that release 2.0 or a crash did not write."""
+        self.all_entries()
+        if not self._listed_digests().issuperset(self._digests):
+            self.accept()
+            self._stamp_when_read = self._stamp()
+
+    def _stamp(self) -> object:
+        return file_stamp(self.path), file_stamp(self._digests_path)
+
+    def _read(self) -> None:
+        stamp = self._stamp()
+        if stamp == self._stamp_when_read:
+            return
+        self._stamp_when_read = None
+        self._entries = {}
+        self._digests = []
+        self._damage = None
+        listed = self._listed_digests()
+        for number, line in enumerate(_lines(self.path), 1):
+            try:
+                if line:
+                    self._take(line)
+            except (msgspec.MsgspecError, zlib.error, ValueError):
+                self._pass_over(number, line)
+        self._loss = self._find_loss(listed)
+        self._stamp_when_read = stamp
+
+    def _listed_digests(self) -> set[bytes]:
+        return {line for line in _lines(self._digests_path) if len(line) == len(_digest(b""))}
+
+    def _take(self, line: bytes) -> None:
+        version = msgspec.json.decode(line, type=_Versioned).version
+        if version != LEDGER_VERSION:
+            message = f"{self.path} has a line of format {version}. Upgrade Hushsum."
+            raise InputError(message, public=_UNREADABLE)
+        entry = msgspec.json.decode(line, type=Entry)
+        # Equal masks then share their memory.
+        if entry.row_mask:
+            entry.row_mask = row_set(entry.row_mask).mask
+        entry.column_masks = {key: row_set(mask).mask for key, mask in entry.column_masks.items()}
+        self._entries[entry.run] = entry
+        self._digests.append(_digest(line))
+
+    def _pass_over(self, number: int, line: bytes) -> None:
+        begins_well = line == b"{" or line.startswith((b'{"', b"\0"))
+        if begins_well and not line.endswith(b"}"):
+            _log.warning("Line %d of %s is cut short, and is passed over.", number, self.path)
+        elif self._damage is None:
+            self._damage = (
+                f"Line {number} of {self.path} is damaged, so earlier runs cannot be judged. "
+                "Restore the file, or remove that line."
             )
 
-    def start(self, frame: ModelFrame | None) -> None:
-        """Call before any data moves. Where the guards refuse, nothing runs unrecorded."""
-        # A standing site has its rows already, and has had any near miss approved.
-        if frame is not None and not self.entry.row_mask:
-            self.note_rows(frame)
-            with contextlib.suppress(InputError):
-                if self.path and (risk := differencing(self.entry, read_ledger(self.path))):
-                    _log.warning("%s", risk)
-        if (problem := self._append()) and self.entry.min_count is not None:
-            advice = "Mend that, or give another folder to --state."
-            raise InputError(f"{problem} {advice}", public="it cannot write its ledger")
-        if problem:
-            _log.warning("%s The run goes on unrecorded.", problem)
-
-    def note_total(self, names: tuple[str, ...]) -> None:
-        self.entry.totals += [name for name in names if name not in self.entry.totals]
-
-    def end(self, ending: str | BaseException) -> None:
-        """Of all errors only a refusal's reason is kept, since any other may quote the data."""
-        if isinstance(ending, Refusal):
-            self.entry.status = "refused"
-            self.entry.refusal = ending.public
-        elif isinstance(ending, Exception):
-            self.entry.status = getattr(ending, "status", HushsumError.status)
+    def _find_loss(self, listed: set[bytes]) -> str | None:
+        if self._digests_path.exists():
+            lost = len(listed.difference(self._digests))
+            what = "line(s) that it once had"
         else:
-            self.entry.status = ending if isinstance(ending, str) else "interrupted"
-        if problem := self._append():
-            _log.warning("%s It does not say how this run ended.", problem)
-
-    def _append(self) -> str | None:
-        self.entry.time = datetime.now(UTC).isoformat(timespec="seconds")
-        try:
-            if self.path is not None:
-                append_line(self.path, msgspec.json.encode(self.entry), private=True)
-        except OSError as error:
-            return f"Cannot write to the ledger {self.path}: {error.strerror}."
-        return None
-
-
-def read_ledger(path: Path, *, strict: bool = False) -> Iterator[Entry]:
-    """Each run's last line. Only those that have not ended are held in memory, and come last.
-
-    Half a line, as a crash leaves, is passed over. So is other damage, unless `strict`.
-    """
-    unended: dict[str, Entry] = {}
-    try:
-        with contextlib.suppress(FileNotFoundError), path.open("rb") as lines:
-            for number, line in enumerate(lines, 1):
-                try:
-                    if line.strip():
-                        entry = msgspec.json.decode(line.removeprefix(BOM_UTF8), type=Entry)
-                        for mask in filter(None, (entry.row_mask, *entry.column_masks.values())):
-                            zlib.decompress(mask)
-                        unended[entry.run] = entry
-                        if entry.status != "started":
-                            yield unended.pop(entry.run)
-                except (msgspec.MsgspecError, zlib.error, ValueError):
-                    torn = line.startswith((b'{"', b"{\n", b"\0")) and not line.rstrip().endswith(
-                        b"}"
-                    )
-                    if strict and not torn:
-                        raise InputError(
-                            f"Line {number} of {path} is damaged, so earlier runs cannot be "
-                            "judged. Restore the file, or remove that line.",
-                            public="it cannot read its ledger",
-                        ) from None
-                    _log.warning("Line %d of %s is damaged, and is passed over.", number, path)
-    except OSError as error:
-        raise InputError(
-            f"Cannot read the ledger {path}: {error.strerror}. Mend that first.",
-            public="it cannot read its ledger",
-        ) from None
-    yield from unended.values()
-
-
-def differencing(ours: Entry, earlier: Iterable[Entry]) -> str | None:
-    """Why this run and an earlier one could together reveal a few rows, if they could."""
-    risk = None
-    least = ours.min_count or MIN_COUNT
-    for run in earlier:
-        opened = run.status == "started" or {"gram", "moments", "values", "life_table"} & set(
-            run.totals
-        )
-        if not (run.row_mask and opened and run.party == ours.party):
-            continue
-        changed = None not in (run.table, ours.table) and run.table != ours.table
-        changed_rows = run.rows_used + run.rows_left_out != ours.rows_used + ours.rows_left_out
-        gaps = [
-            abs(a.bit_count() - b.bit_count()) if changed or changed_rows else (a ^ b).bit_count()
-            for a, b in _comparable_rows(run, ours)
-        ]
-        apart = min(filter(None, gaps), default=0)
-        then = f"the run of {run.time} (study {run.fingerprint})"
-        if 0 < apart < least:
-            risk = risk or f"The rows of this run differ by only {apart} from those of {then}."
-        elif changed and 0 in gaps and least > 1:
-            risk = risk or f"The data file has changed since {then}, which used as many rows."
-        elif ours.table and run.table and not apart and _repeats(run, ours):
+            runs = {run[:RESULT_DIGITS] for run in self._entries}
+            results = (self.folder / RESULTS_FOLDER).glob("[0-9a-f]" * RESULT_DIGITS)
+            lost = sum(result.name not in runs for result in results)
+            what = "run(s) whose results lie beside it"
+        if not lost:
             return None
-    return risk and f"{risk} Together, the two results can reveal the rows that differ."
+        return (
+            f"The ledger {self.path} lacks {lost:,} {what}, so earlier runs cannot be judged. "
+            "Restore it from a backup. To go on without them, run `hushsum requests --state "
+            f"{self.folder} --accept-ledger`."
+        )
 
 
-def _repeats(run: Entry, ours: Entry) -> bool:
-    """A result that has been given before reveals nothing new."""
-    same_model = msgspec.json.encode(run.model) == msgspec.json.encode(ours.model)
-    return same_model and run.table == ours.table and run.status == "converged"
+def _lines(path: Path) -> Iterator[bytes]:
+    """Without what an editor may add to them."""
+    try:
+        with path.open("rb", buffering=2**20) as file:
+            for line in file:
+                yield line.removeprefix(BOM_UTF8).strip()
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        message = f"Cannot read the ledger {path}: {error.strerror}. Mend that first."
+        raise InputError(message, public=_UNREADABLE) from None
 
 
-def _comparable_rows(one: Entry, other: Entry) -> Iterator[tuple[int, int]]:
-    """The rows of both runs as bits: those that they used, then those of each shared column."""
-    shared = set(map(name_key, one.columns)) & set(map(name_key, other.columns))
-    for key in ("", *shared & (one.column_masks.keys() | other.column_masks.keys())):
-        a, b = (each.column_masks.get(key, each.row_mask) for each in (one, other))
-        yield int.from_bytes(zlib.decompress(a)), int.from_bytes(zlib.decompress(b)) if b else 0
+def _digest(line: bytes) -> bytes:
+    return hashlib.sha256(line).hexdigest().encode()

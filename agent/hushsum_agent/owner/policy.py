@@ -54,15 +54,8 @@ class Policy:
     daily_runs: int = 1000
 
     def __post_init__(self) -> None:
-        if any(
-            isinstance(x, str)
-            for x in (
-                self.allow_columns,
-                self.allow_methods,
-                self.allow_settings,
-                self.allow_analysts,
-            )
-        ):
+        lists = (self.allow_columns, self.allow_methods, self.allow_settings, self.allow_analysts)
+        if any(isinstance(allowed, str) for allowed in lists):
             raise InputError("Give what a policy allows as lists, not as one string.")
         for what, names, known in (
             ("method", self.allow_methods, METHODS),
@@ -121,7 +114,8 @@ def check_study(policy: Policy, study: Study) -> None:
 
 def how_to_allow(what: str, allowed: Collection[str], wanted: Collection[str]) -> str:
     """The flag replaces the whole list, so the advice must repeat what is allowed already."""
-    csv.writer(line := io.StringIO(), lineterminator="").writerow([*allowed, *wanted])
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow([*allowed, *wanted])
     names = line.getvalue()
     flag = f"--allow-{what} {shlex.quote(printable(names, len(names)))}"
     return f"give {flag}, or add to `allow_{what}` in the site file."
@@ -129,7 +123,9 @@ def how_to_allow(what: str, allowed: Collection[str], wanted: Collection[str]) -
 
 def check_parties(policy: Policy, count: int) -> None:
     if count < policy.min_parties:
-        risk = " With two, each can work out the other's share of every total." * (count == 2)
+        risk = (
+            " With two, each can work out the other's share of every total." if count == 2 else ""
+        )
         refuse(
             f"a run of only {count} parties",
             f"It asks for {policy.min_parties}.{risk} To consent, give --min-parties {count}.",

@@ -1,14 +1,16 @@
 """A standing site's judgement of a request: run it, refuse it, or put it to the owner."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import NamedTuple
 
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.owner.approvals import Approval, Approvals
-from hushsum_agent.owner.consent import describe_run
-from hushsum_agent.owner.ledger import LEDGER_FILE, Entry, Ledger, differencing, read_ledger
+from hushsum_agent.owner.consent import DATA_LINES, describe_run
+from hushsum_agent.owner.differencing import near_misses, was_given_before
+from hushsum_agent.owner.ledger import Entry, Ledger
 from hushsum_agent.owner.policy import (
     Policy,
     Refusal,
@@ -17,8 +19,9 @@ from hushsum_agent.owner.policy import (
     how_to_allow,
     refuse,
 )
+from hushsum_agent.owner.recorder import Recorder
 from hushsum_agent.owner.terms import reasons_to_ask
-from hushsum_core.errors import InputError
+from hushsum_core.errors import HushsumError, InputError
 from hushsum_core.limits import MAX_WAITING
 from hushsum_core.models.formula import model_formula
 from hushsum_core.models.formula.terms import columns_of
@@ -30,8 +33,17 @@ _DAY = timedelta(days=1)
 
 _log = logging.getLogger("hushsum")
 
-# It opens the data for a study's model, and gives the rows and a hash of the file.
-Load = Callable[[Study], tuple[ModelFrame, str]]
+
+class Loaded(NamedTuple):
+    """The data for a model. There is no `frame` if its values cannot run that model."""
+
+    frame: ModelFrame | None
+    file_hash: str
+    column_hashes: dict[str, str]
+
+
+class RepeatedRequest(Refusal):
+    """A request runs only once. If its run broke off, the analyst signs another."""
 
 
 class Reviewer:
@@ -41,11 +53,11 @@ class Reviewer:
         self._standing = study
         self._party = party
         self._policy = policy
-        self._state = state
+        self.ledger = Ledger(state)
         self.approvals = Approvals(state)
 
-    def review(self, request: Request, load: Load) -> Ledger | None:
-        """The run's entry in the ledger if it may start, None if it must wait, or else an error.
+    def review(self, request: Request, load: Callable[[Study], Loaded]) -> Recorder | None:
+        """The run's recorder if it may start, None if it must wait, or else an error.
 
         Of a request that needs approval, nobody hears whether the data would refuse it until it
         is approved. Such a refusal could be the very question that the model was crafted to ask.
@@ -53,51 +65,76 @@ class Reviewer:
         study = request.study_in(self._standing)
         asker = request.asked_by(self._standing).name
         self._check_asker(request, asker)
-        ledger = Ledger(self._state, study, self._party, self._policy)
-        ledger.entry.asked_by = asker
+        counted = self._check_ledger(request)
+        recorder = Recorder(self.ledger, study, self._party, self._policy)
+        recorder.entry.asked_by = asker
         try:
-            reasons = self._check_model(study)
-        except Refusal as refusal:
-            ledger.end(refusal)
+            may_run = self._judge(request, study, recorder, load)
+        except HushsumError as error:
+            recorder.end(error)
             raise
-        frame = None
-        fault = None
-        try:
-            frame, ledger.entry.table = load(study)
-            ledger.note_rows(frame)
-            if risk := differencing(ledger.entry, self._earlier()):
-                reasons["rows"] = risk
-        except InputError as error:
-            fault = error
-        if not self._is_approved(request, study, frame, reasons, ledger.entry):
-            return None
-        if fault is not None:
-            ledger.end(fault)
-            raise fault
-        return ledger
-
-    def _earlier(self) -> Iterator[Entry]:
-        return read_ledger(self._state / LEDGER_FILE, strict=True)
+        if not counted:
+            recorder.note_verdict("ready" if may_run else "waiting")
+        return recorder if may_run else None
 
     def _check_asker(self, request: Request, asker: str) -> None:
-        policy = self._policy
-        now = datetime.now(UTC)
-        if policy.allow_analysts is not None and asker not in policy.allow_analysts:
-            consent = how_to_allow("analysts", policy.allow_analysts, [asker])
+        allowed = self._policy.allow_analysts
+        if allowed is not None and asker not in allowed:
+            consent = how_to_allow("analysts", allowed, [asker])
             refuse("this analyst", f"To serve {asker}, {consent}")
-        if abs(now.timestamp() - request.time) > _DAY.total_seconds():
+        if abs(datetime.now(UTC).timestamp() - request.time) > _DAY.total_seconds():
             refuse(
                 "a request that is dated more than a day from its own clock", "Check the clocks."
             )
-        run = request.id.hex()
-        since = (now - _DAY).isoformat(timespec="seconds")
-        today = 0
-        for entry in self._earlier():
-            today += entry.time >= since
-            if entry.run == run:
-                refuse("a request that it has had before", "The coordinator may be replaying it.")
-        if today >= policy.daily_runs:
-            refuse("more runs for today", f"--daily-runs allows {policy.daily_runs:,} in 24 hours.")
+
+    def _check_ledger(self, request: Request) -> bool:
+        """Whether the request has been counted already, by a review after which it did not run."""
+        earlier = self.ledger.all_entries()
+        if statuses := {entry.status for entry in earlier if entry.run == request.id.hex()}:
+            if statuses <= {"waiting", "ready"}:
+                return True
+            raise RepeatedRequest(
+                "This request has been here before, so it does not run again.",
+                public="a site has had this request before",
+            )
+        since = (datetime.now(UTC) - _DAY).isoformat(timespec="seconds")
+        allowed = self._policy.daily_runs
+        if sum(entry.time >= since for entry in earlier) >= allowed:
+            refuse("more runs for today", f"--daily-runs allows {allowed:,} in 24 hours.")
+        return False
+
+    def _judge(
+        self, request: Request, study: Study, recorder: Recorder, load: Callable[[Study], Loaded]
+    ) -> bool:
+        reasons = self._check_model(study)
+        fault = None
+        try:
+            loaded = load(study)
+        except InputError as error:
+            loaded = Loaded(None, "", {})
+            fault = error
+        entry = recorder.entry
+        entry.table = loaded.file_hash
+        entry.column_hashes = loaded.column_hashes
+        if loaded.frame is not None:
+            recorder.note_rows(loaded.frame)
+        risks = self._near_misses(entry)
+        if risks:
+            reasons["rows"] = " ".join(risks.values())
+        question = Approval(
+            subject=request.subject,
+            time=datetime.now(UTC).isoformat(timespec="seconds"),
+            asked_by=entry.asked_by,
+            reasons=reasons,
+            description=tuple(describe_run(study, self._party, self._policy, loaded.frame)),
+            table=entry.table,
+            column_hashes=entry.column_hashes,
+            near_misses=tuple(risks),
+        )
+        approved = self._is_approved(question, entry)
+        if approved and fault is not None:
+            raise fault
+        return approved
 
     def _check_model(self, study: Study) -> dict[str, str]:
         """What can be judged by names alone. Returns the reasons to ask the owner."""
@@ -112,44 +149,41 @@ class Reviewer:
         reasons = {"policy": "You approve every model."} if self._policy.require_approval else {}
         return reasons | reasons_to_ask(formula)
 
-    def _is_approved(
-        self,
-        request: Request,
-        study: Study,
-        frame: ModelFrame | None,
-        reasons: dict[str, str],
-        entry: Entry,
-    ) -> bool:
-        """An approval covers the reasons that the owner was shown, and a near miss in one file."""
-        decision, shown = self.approvals.find(request.short_id) or (None, None)
-        if shown is not None and shown.subject != request.subject:
+    def _near_misses(self, entry: Entry) -> dict[str, str]:
+        earlier = self.ledger.all_entries()
+        return {} if was_given_before(entry, earlier) else near_misses(entry, earlier)
+
+    def _is_approved(self, question: Approval, entry: Entry) -> bool:
+        decision, shown = self.approvals.find(question.id) or (None, None)
+        if shown is not None and shown.subject != question.subject:
             refuse("a request with the id of another", "Ask the analyst to reword the model.")
         if decision == "denied":
-            raise Refusal(f"You have denied {request.short_id}.", public="its owner has denied it")
-        if not reasons:
+            raise Refusal(f"You have denied {question.id}.", public="its owner has denied it")
+        if not question.reasons:
             return True
-        if (
-            shown is not None
-            and reasons.keys() <= shown.reasons.keys()
-            and ("rows" not in reasons or shown.table == entry.table)
-        ):
-            entry.approval = request.short_id
+        if shown is not None and _covers(shown, question):
+            entry.approval = shown.id
             return decision == "approved"
-        if decision != "waiting" and len(self.approvals.ids("waiting")) >= MAX_WAITING:
+        if decision != "waiting" and len(self.approvals.waiting()) >= MAX_WAITING:
             refuse("to keep more requests waiting", "Decide some with `hushsum requests`.")
-        approval = Approval(
-            subject=request.subject,
-            time=datetime.now(UTC).isoformat(timespec="seconds"),
-            asked_by=entry.asked_by,
-            reasons=reasons,
-            description=tuple(describe_run(study, self._party, self._policy, frame)),
-            table=entry.table,
-        )
-        self.approvals.put_to_owner(approval)
+        entry.approval = self.approvals.put_to_owner(question).id
         _log.warning(
             "Request %s of %s waits for you. Read it with `hushsum requests --state %s`.",
-            approval.id,
-            approval.asked_by,
-            self._state,
+            entry.approval,
+            entry.asked_by,
+            self.ledger.folder,
         )
         return False
+
+
+def _covers(shown: Approval, question: Approval) -> bool:
+    """Whether the owner was shown all that they would be asked now."""
+    if not question.reasons.keys() <= shown.reasons.keys():
+        return False
+    if shown.column_hashes is not None:
+        same_values = shown.column_hashes == question.column_hashes
+        return same_values and set(question.near_misses) <= set(shown.near_misses)
+    # Release 2.0 kept only its description of the data, and a hash of the file.
+    data_lines = {line for line in question.description if line.startswith(DATA_LINES)}
+    same_file = shown.table == question.table
+    return data_lines <= set(shown.description) and (same_file or "rows" not in question.reasons)

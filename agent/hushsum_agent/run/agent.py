@@ -37,12 +37,16 @@ _WORKER_END_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class Status:
-    """An agent's progress, for its owner's display. `missing` may name the coordinator."""
+    """An agent's progress, for its owner's display. `missing` may name the coordinator.
+
+    While there is no connection to the coordinator, `unreached` says where it is sought, and why.
+    """
 
     heartbeat: control.Heartbeat
     missing: tuple[str, ...]
     relative_error: float | None
     hold_up: str
+    unreached: str = ""
 
 
 def find_party(study: Study, identity: Identity) -> int:
@@ -161,8 +165,9 @@ class Agent:
                 self._trouble = describe_trouble(error)
                 if self._failure.done():
                     return
-                # A proxy's keeper would not thank us for ten calls a second.
-                await asyncio.sleep(4 * _REDIAL_SECONDS * self._routes.relayed)
+                if self._routes.relayed:
+                    # A proxy's keeper would not thank us for ten calls a second.
+                    await asyncio.sleep(4 * _REDIAL_SECONDS)
             finally:
                 self._client = None
             await asyncio.sleep(_REDIAL_SECONDS)
@@ -200,13 +205,14 @@ class Agent:
         while not self._silence.expired(time.monotonic()):
             heartbeat = self._send_heartbeat()
             missing = self._session.missing
+            unreached = ""
             if self._client is None:
-                missing = (
-                    f"the coordinator {where}" + f" ({self._trouble})" * bool(self._trouble),
-                )
+                cause = f" ({self._trouble})" if self._trouble else ""
+                unreached = f"the coordinator {where}{cause}"
+                missing = (unreached,)
             error = self._worker.relative_error()
             hold_up = self._session.hold_up
-            self._on_status(Status(heartbeat, missing, error, hold_up))
+            self._on_status(Status(heartbeat, missing, error, hold_up, unreached))
             await asyncio.sleep(self._timeouts.heartbeat)
         raise PartyError(
             f"The coordinator {where} stayed away for more than {self._timeouts.timeout:g} s "

@@ -1,11 +1,12 @@
 """An analyst's side of one request or one look at the sites. No sockets, and the time is given."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from hushsum_core.errors import InputError, PartyError, error_for, listed, peer_fault, printable
 from hushsum_core.limits import MAX_IDLE_STARTS
-from hushsum_core.protocol import control, standing
+from hushsum_core.protocol import control, standing, wire
 from hushsum_core.protocol.timeouts import Deadline
 from hushsum_core.study import Study
 from hushsum_core.study.members import Member
@@ -31,9 +32,11 @@ def find_analyst(study: Study, identity: Identity) -> Member:
 
 
 class AnalystSession:
-    """With no `sign`, it only fetches the `overview`. Otherwise it ends with the `result`.
+    """With no `sign`, it only fetches the `overview`. Otherwise it ends with the `result`, and
+    with the `digests` by which the parties vouch for it.
 
-    `sign` makes a new request, as each connection and each run that broke off needs.
+    `sign` makes a new request, as each run that broke off needs. Each is a run that the
+    coordinator could have, so their number is limited.
     `show` gets what is happening and how far it has come.
     """
 
@@ -52,36 +55,32 @@ class AnalystSession:
         self._deadline = Deadline(patience, now)
         self._progressing = False
         self._send: Send | None = None
-        self._awaited = "the coordinator"
-        self._advice = ""
-        self._starts = 0
+        self._received = standing.Reassembly()
+        self._complaint = f"Waited {patience:g} s for the coordinator."
+        self._setbacks: Counter[str] = Counter()
         self._asker = None if sign is None else sign()
-        self._asked = self.done = False
+        self.done = False
         self.overview = standing.Overview(())
         self.result = b""
+        self.digests: list[bytes] = []
 
     def connected(self, send: "Send", process: bytes) -> None:
         self._send = send
+        self._received = standing.Reassembly()
         send(control.Join(process, self._study.field_digests, role="analyst"))
-        self._ask(send)
-
-    def _ask(self, send: "Send") -> None:
-        if self._sign is not None and self._asked:
-            self._asker = self._sign()
-        self._asked = True
         send(standing.Look() if self._asker is None else self._asker.ask)
 
     def disconnected(self, trouble: str) -> None:
         self._send = None
         if self._progressing:
-            self._count_start("the connection to the coordinator was lost")
+            self._count_setback("connection", "the connection to the coordinator was lost")
         self._wait(f"the coordinator {trouble}", "Check that it runs and can be reached.")
 
     def beat(self, now: float) -> None:
         if self._progressing:
             self._deadline.reset(now)
         elif self._deadline.expired(now):
-            raise PartyError(f"Waited {self._patience:g} s for {self._awaited}. {self._advice}")
+            raise PartyError(self._complaint)
         if self._send is not None:
             self._send(standing.Ping())
 
@@ -95,64 +94,74 @@ class AnalystSession:
                 self.done = True
             case standing.Progress(request) if self._asker and request == self._asker.request.id:
                 self._follow(message, self._asker.request.short_id)
-            case standing.Again(reason) if self._send is not None:
-                self._count_start(printable(reason))
-                self._ask(self._send)
+            case standing.Again(reason) if self._send is not None and self._sign is not None:
+                self._count_setback("run", printable(reason))
+                self._asker = self._sign()
+                self._send(self._asker.ask)
+            case standing.Piece() if self._send is not None:
+                self._progressing = True
+                self._send(standing.More())
+                self._take_piece(message)
             case standing.Answers(sealed) if self._asker is not None:
                 self._require_all(sealed)
-                self.result = self._conclude(
-                    list(map(self._asker.open, self._study.parties, sealed))
-                )
+                self._conclude(list(map(self._asker.open, self._study.parties, sealed)))
                 self.done = True
+
+    def _take_piece(self, piece: standing.Piece) -> None:
+        try:
+            if (whole := self._received.add(piece)) is not None:
+                self.receive(wire.unpack(whole, standing.Answers))
+        except wire.MalformedError:
+            raise peer_fault("The coordinator", "sent a result of the wrong shape") from None
 
     def _require_all(self, entries: tuple[object, ...]) -> None:
         if len(entries) != len(self._study.parties):
             raise peer_fault("The coordinator", "left out a party")
 
-    def _count_start(self, reason: str) -> None:
-        self._starts += 1
-        if self._starts >= MAX_IDLE_STARTS:
+    def _count_setback(self, kind: str, reason: str) -> None:
+        self._setbacks[kind] += 1
+        if self._setbacks[kind] >= MAX_IDLE_STARTS:
             raise PartyError(
-                f"The run has broken off {self._starts} times, at last because {reason}. Ask for "
-                "that to be mended, and then ask again."
+                f"The run has broken off {MAX_IDLE_STARTS} times, at last because {reason}. Ask "
+                "for that to be mended, and then ask again."
             )
         self._show(f"Asking again, because {reason}", "")
 
     def _wait(self, awaited: str, advice: str) -> None:
-        self._awaited = awaited
-        self._advice = advice
+        self._complaint = f"Waited {self._patience:g} s for {awaited}. {advice}"
         self._progressing = False
         self._show(f"Waiting for {awaited}", "")
 
     def _follow(self, progress: standing.Progress, short_id: str) -> None:
         names = printable(listed(progress.awaited))
-        if progress.state == "missing":
-            self._wait(names, "Ask that site's owner to start `hushsum serve`, then ask again.")
-        elif progress.state == "approval":
-            advice = (
-                "It stays in their lists. Ask again in the same way once they have approved it."
-            )
-            self._wait(f"approval of request {short_id} by {names}", advice)
-        else:
-            self._progressing = True
-            if progress.hold_up:
-                self._show(f"Held up: {printable(progress.hold_up)}", "")
-            elif progress.state == "running":
-                self._show("Running", control.how_far(progress.rounds, progress.relative_error))
-            else:
-                queued = progress.state == "queued"
-                self._show(
-                    "Waiting for an earlier request"
-                    if queued
-                    else "The sites are reading their data",
-                    "",
+        hold_up = printable(progress.hold_up)
+        self._progressing = True
+        match progress.state:
+            case "missing":
+                self._wait(names, "Ask that site's owner to start `hushsum serve`, then ask again.")
+            case "approval":
+                self._wait(
+                    f"approval of request {short_id} by {names}",
+                    "It stays in their lists. Ask in the same way once they have approved it.",
                 )
+            case "blocked":
+                self._wait(f"the network: {hold_up.rstrip('.')}", "Ask again once that is mended.")
+            case "queued":
+                self._show("Waiting for an earlier request", "")
+            case "review":
+                self._show("The sites are reading their data", "")
+            case _ if hold_up:
+                self._show(f"Held up: {hold_up}", "")
+            case _:
+                self._show("Running", control.how_far(progress.rounds, progress.relative_error))
 
-    def _conclude(self, outcomes: list[Outcome]) -> bytes:
+    def _conclude(self, outcomes: list[Outcome]) -> None:
         """The lowest exit code of a failure is that of its cause."""
-        if outcomes[0].result:
-            return outcomes[0].result
         exit_code = min((each.exit_code for each in outcomes if each.exit_code), default=0)
+        if not exit_code:
+            self.result = outcomes[0].result
+            self.digests = [each.digest for each in outcomes]
+            return
         causes = {
             name: printable(outcome.reason, 4000).rstrip(".")
             for name, outcome in zip(self._study.names, outcomes, strict=True)

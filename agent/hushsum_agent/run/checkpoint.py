@@ -143,7 +143,8 @@ class Checkpoint:
         """The point to go on from, if any, and the function with which to save the next ones."""
         kept = tuple(s for s in self._contents.saved if (s.label, s.members) == (label, members))
         with self._lock:
-            self._attempt, self._contents = attempt, replace(self._contents, saved=kept)
+            self._attempt = attempt
+            self._contents = replace(self._contents, saved=kept)
         serials = count()
 
         def keep(snapshot: Snapshot) -> None:

@@ -76,7 +76,8 @@ def description_steps(
             )
             for factor, view, alone in zip(factors, views, withheld, strict=True)
         ]
-        names += [OTHER] * (by is not None)
+        if by is not None:
+            names.append(OTHER)
         findings = yield from describe(
             cells, features, names, groups, partial(count_values, cap=cap)
         )
@@ -121,4 +122,4 @@ def _lost_times(model: Model, findings: Findings) -> tuple[str, ...]:
         f"The curve of {listed(short)} lacks some of the times, at which nobody is left or which "
         "would set a few events apart."
     )
-    return (warning,) * bool(short)
+    return (warning,) if short else ()

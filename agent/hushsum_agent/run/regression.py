@@ -39,7 +39,12 @@ def regression_steps(
     family = FAMILIES[model.family]
     formula = frame.formula_in(layout)
     layout = yield from _pool_transforms(net, guards, frame, layout, cap)
-    design = frame.design(layout)
+    try:
+        design = frame.design(layout)
+    except InputError as fault:
+        net.note_fault(fault)
+        frame = frame.without_rows()
+        design = frame.design(layout)
     size = len(layout.names)
     counts = count_design(frame, layout, design, cap, family.informative_rows(design))
     groups = design.clusters if design.groups is None else design.groups

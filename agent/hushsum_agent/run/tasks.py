@@ -26,11 +26,12 @@ from hushsum_core.models.model import Model
 from hushsum_core.models.results import Fit
 from hushsum_core.models.sensor import draw_sensor
 from hushsum_core.network import Steps
-from hushsum_core.network.totals import announce
+from hushsum_core.network.peers import Network
+from hushsum_core.network.totals import announce, decide, total
 
 if TYPE_CHECKING:
     from hushsum_agent.data.design.frame import ModelFrame
-    from hushsum_agent.data.tables import Source
+    from hushsum_agent.data.tables import Source, Table
 
 FAULT_IN_THE_DATA = "it cannot run this model on its data; ask its owner, who has been told why"
 
@@ -115,21 +116,28 @@ def late_imports(model: Model) -> list[str]:
 
 @dataclass
 class TableTask(Task):
-    """A model of one party's table. In a `local` run, the guards warn in the result alone."""
+    """A model of one party's table. In a `local` run, the guards warn in the result alone.
+
+    Which party's values cannot run a model would tell an analyst who has such a value. So if
+    `anonymous`, that fault waits for the run, where it travels in a total.
+    """
 
     source: "Source"
     options: ReadOptions = field(default_factory=ReadOptions)
     edits: Mapping[str, ColumnEdit] = field(default_factory=dict)
     local: bool = False
+    anonymous: bool = False
+    column_hashes: dict[str, str] = field(default_factory=dict)
     _loaded_for: Model | None = None
+    _fault: InputError | None = None
+    _fingerprint: bytes = b""
 
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
-        from hushsum_agent.data.design.frame import ModelFrame
-        from hushsum_agent.run.analysis import Analysis
-        from hushsum_agent.run.warnings import tell_owner
+        from hushsum_agent.data.design.frame import read_columns
+        from hushsum_agent.data.hashes import hash_columns
 
         # The run must use the very rows that were reviewed.
-        if self.frame is not None and model == self._loaded_for:
+        if model == self._loaded_for:
             return self._fingerprint
         if model.dimension is not None:
             raise InputError(
@@ -138,23 +146,47 @@ class TableTask(Task):
             )
         with _faults_stay_here():
             permit = partial(check_columns, policy)
-            self.frame = frame = ModelFrame.open(
-                self.source, model, self.options, self.edits, permit, name
-            )
-            # A local run keeps no checkpoint.
-            self._fingerprint: bytes = b"" if self.local else frame.data.fingerprint()
-            for note in frame.notes:
-                _log.warning("%s", note)
-            for doubt in frame.doubts:
-                tell_owner(frame, doubt)
-            check_rows(policy, frame.rows_used)
-            self._analysis = Analysis(frame, model, policy, name, local=self.local)
+            table = read_columns(self.source, model, self.options, self.edits, permit, name)
+            if self.anonymous:
+                self.column_hashes = hash_columns(table, self.options)
+            try:
+                self._prepare(table, model, policy, name)
+            except InputError as fault:
+                if not self.anonymous:
+                    raise
+                self._fault = fault
         self._loaded_for = model
         return self._fingerprint
 
+    def _prepare(self, table: "Table", model: Model, policy: Policy, name: str) -> None:
+        from hushsum_agent.data.design.frame import ModelFrame
+        from hushsum_agent.run.analysis import Analysis
+        from hushsum_agent.run.warnings import tell_owner
+
+        frame = ModelFrame(table, model, self.options, name)
+        for note in frame.notes:
+            _log.warning("%s", note)
+        for doubt in frame.doubts:
+            tell_owner(frame, doubt)
+        check_rows(policy, frame.rows_used)
+        self._analysis = Analysis(frame, model, policy, name, local=self.local)
+        self.frame = frame
+        # Neither of those runs keeps a checkpoint.
+        if not (self.local or self.anonymous):
+            self._fingerprint = frame.data.fingerprint()
+
     def run(self, party: Party) -> Steps[Fit]:
+        if self.anonymous:
+            yield from _hear_faults(party.net, self._fault)
         with _faults_stay_here():
             return (yield from self._analysis.run(party))
+
+
+def _hear_faults(net: Network, fault: InputError | None) -> Steps[None]:
+    net.anonymous = True
+    net.fault = fault
+    yield from total(net, {"objections": 0.0})
+    yield from decide(net, bool, lambda: True)
 
 
 @contextlib.contextmanager

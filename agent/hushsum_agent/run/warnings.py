@@ -79,7 +79,8 @@ class Warnings:
         for factor, own in frame.levels.items():
             key, name = next(iter(columns_of([factor]).items()), ("", ""))
             if factor not in categories:
-                yield from [Doubt("stored numbers", name)] * (key in self._columns)
+                if key in self._columns:
+                    yield Doubt("stored numbers", name)
             elif factor.node.op != "party":
                 agreed = categories[factor]
                 spellings = named.levels.get(factor.key, ())
@@ -144,5 +145,7 @@ class Warnings:
 
 def _texts(doubts: list[Doubt]) -> tuple[str, ...]:
     texts = list(dict.fromkeys(doubt.warning for doubt in doubts))
+    if len(texts) <= _MOST_WARNINGS:
+        return tuple(texts)
     more = f"there are {len(texts) - _MOST_WARNINGS} more such warnings, in the owner's log."
-    return (*texts[:_MOST_WARNINGS], *[more] * (len(texts) > _MOST_WARNINGS))
+    return (*texts[:_MOST_WARNINGS], more)

@@ -36,6 +36,10 @@ class Solution(msgspec.Struct, frozen=True):
     step: float | None = None
     own: Array | None = None
 
+    @property
+    def status(self) -> str:
+        return "converged" if self.converged else "completed"
+
 
 @dataclass
 class Party:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hushsum_core.errors import peer_fault
+from hushsum_core.errors import InputError, peer_fault
 from hushsum_core.limits import MAX_MESSAGE_BYTES, require_within
 from hushsum_core.network import Steps
 from hushsum_core.network.graphs import LEADER, Graph
@@ -35,6 +35,8 @@ class Network:
 
     `on_total` hears the names of each total's parts before this party adds to it.
     `dither` is the source of the noise below each share's last bit.
+    If `anonymous`, a `fault` in this party's values spoils its next total, and then ends the
+    computation at the next decision. Nobody learns whose it was. The leader notes it in `spoilt`.
     `total_round` is this party's logical clock in the totals' schedule.
     `waiting_for` is the party that it last had to wait for. A driver that can block sets `fetch`
     to bring in one more message, which spares yielding through every generator above.
@@ -48,6 +50,9 @@ class Network:
     schedule: LocalSchedule
     add_masks: Callable[[Limbs], None]
     on_total: Callable[[tuple[str, ...]], None] = lambda names: None
+    anonymous: bool = False
+    fault: InputError | None = None
+    spoilt: bool = False
     total_round: int = 0
     totals: int = 0
     waiting_for: int | None = None
@@ -61,6 +66,11 @@ class Network:
     @property
     def leads(self) -> bool:
         return self.me == LEADER
+
+    def note_fault(self, fault: InputError) -> None:
+        if not self.anonymous:
+            raise fault
+        self.fault = self.fault or fault
 
     def await_room(self, receiver: int) -> Steps[None]:
         while self.out_links[receiver].full:

@@ -16,6 +16,9 @@ from hushsum_core.protocol import Buffer, envelope, wire
 
 # Long vectors go in pieces, so that the size of ring elements costs little memory.
 _PIECE_BYTES = envelope.FRAGMENT_BYTES
+FAULT_AT_A_PARTY = (
+    "A party cannot run this model on its data. Its owner has been told why, so ask the owners."
+)
 
 
 class JointError(Exception):
@@ -69,13 +72,16 @@ def total(
     values = np.concatenate([*flat.values(), [0.0]], dtype=np.float64)
     noise = np.repeat([*(name in withheld for name in flat), False], [*map(len, flat.values()), 1])
     values[noise] = 0.0
-    if not ring.fits(values, within):
-        if strict:
-            raise InputError(
+    fits = ring.fits(values, within)
+    if strict and not fits:
+        net.note_fault(
+            InputError(
                 f"A value to be summed is NaN or beyond {within.largest:.0e}. Rescale the data, or "
                 "check that the objective is finite at the starting point.",
                 public="it has a value that is NaN or too large to be summed",
             )
+        )
+    if not fits or net.fault is not None:
         values[:] = 0.0
         noise[:] = True
     net.totals += 1
@@ -85,6 +91,7 @@ def total(
         return dict.fromkeys(shares, sums)
     if sums[-1] != 0:
         sums[:] = np.nan
+        net.spoilt |= strict and net.anonymous
     totals = {}
     for name, share in shares.items():
         part = sums[: len(flat[name])]
@@ -154,6 +161,8 @@ def decide(net: Network, kind: type[T], rule: Callable[[], T]) -> Steps[T]:
     payload: Buffer
     if net.leads:
         try:
+            if net.spoilt:
+                raise InputError(FAULT_AT_A_PARTY)
             label = envelope.DECISION
             payload = wire.pack(rule())
         except HushsumError as error:
@@ -165,10 +174,21 @@ def decide(net: Network, kind: type[T], rule: Callable[[], T]) -> Steps[T]:
     if label == envelope.FAILURE:
         failure = _unpack(net, source, payload, _Failure)
         yield from net.send_when_active(tree.children[net.me], label, payload)
-        raise JointError(error_for(failure.exit_code, printable(failure.message, 4000)))
+        raise _joint_error(net, failure)
     decision = _unpack(net, source, payload, kind)
     yield from net.send_when_active(tree.children[net.me], label, payload)
     return decision
+
+
+def _joint_error(net: Network, failure: _Failure) -> JointError:
+    """The party whose fault it was tells its own owner more, and others the same as everyone."""
+    error = error_for(failure.exit_code, printable(failure.message, 4000))
+    if net.fault is not None:
+        net.fault.public = error.public
+        error = net.fault
+    net.fault = None
+    net.spoilt = False
+    return JointError(error)
 
 
 def announce(net: Network, shape: tuple[int, ...], rule: Callable[[], Array]) -> Steps[Array]:

@@ -6,7 +6,7 @@ import msgspec
 
 from hushsum_core.protocol import Buffer, wire
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 
 # Bounded, so that sums and products of counts still fit NumPy's integers.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**52)]

@@ -9,13 +9,20 @@ from hushsum_core.protocol import Buffer, wire
 from hushsum_core.protocol.control import AlreadyConnected, Count, End, Message, Text, Token
 
 Names = tuple[Annotated[str, msgspec.Meta(max_length=limits.MAX_NAME_CHARS)], ...]
-State = Literal["queued", "missing", "review", "approval", "running"]
+State = Literal["queued", "missing", "review", "approval", "running", "blocked"]
+
+# Even a slow link carries so much between two signs of life.
+_PIECE_BYTES = 2**16
 
 
 class Ping(Message, frozen=True):
-    """A sign of life. A site lists the short ids of the requests that wait for its owner."""
+    """A sign of life. A site lists the short ids of the requests that wait for its owner.
+
+    In a run, `unreached` is whom it has no connection to, and why.
+    """
 
     waiting: Annotated[tuple[Text, ...], msgspec.Meta(max_length=limits.MAX_WAITING)] = ()
+    unreached: Text = ""
 
 
 class Columns(Message, frozen=True):
@@ -36,10 +43,13 @@ class Ask(Message, frozen=True):
 
 
 class Verdict(Message, frozen=True):
-    """A site's judgement of a request. No data has moved yet."""
+    """A site's judgement of a request. No data has moved yet.
+
+    A request is `repeated` if it has run there before. It has `failed` if the site is at fault.
+    """
 
     request: Token
-    verdict: Literal["ready", "waiting", "refused"]
+    verdict: Literal["ready", "waiting", "refused", "repeated", "failed"]
     reason: Text = ""
 
 
@@ -84,8 +94,45 @@ class Answers(Message, frozen=True):
     sealed: tuple[bytes, ...]
 
 
-Upward = Ping | Columns | Look | Ask | Verdict | Answer
-Downward = Progress | Overview | Ask | Start | Again | Answers | AlreadyConnected | End
+class Piece(Message, frozen=True):
+    """A part of an `Answer` or of `Answers`, which can be longer than any one message."""
+
+    data: bytes
+    last: bool
+
+
+class More(Message, frozen=True):
+    """The analyst's call for another `Piece`, so that the coordinator floods no slow link."""
+
+
+Upward = Ping | Columns | Look | Ask | Verdict | Answer | Piece | More
+Downward = Progress | Overview | Ask | Start | Again | Answers | Piece | AlreadyConnected | End
+
+
+def pieces(message: Answer | Answers) -> list[Piece]:
+    packed = wire.pack(message)
+    return [
+        Piece(packed[start : start + _PIECE_BYTES], last=start + _PIECE_BYTES >= len(packed))
+        for start in range(0, len(packed), _PIECE_BYTES)
+    ]
+
+
+class Reassembly:
+    """One connection's pieces so far."""
+
+    def __init__(self) -> None:
+        self._held = bytearray()
+
+    def add(self, piece: Piece) -> bytearray | None:
+        """The packed message, once it is whole."""
+        self._held += piece.data
+        if len(self._held) > limits.MAX_RESULT_BYTES + limits.MAX_CONTROL_BYTES:
+            raise wire.MalformedError
+        if not piece.last:
+            return None
+        whole = self._held
+        self._held = bytearray()
+        return whole
 
 
 def read_upward(data: Buffer) -> Upward:

@@ -20,7 +20,8 @@ SHORT_ID_DIGITS = 8
 class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """`study` is a digest, `asker` a key and `time` Unix seconds.
 
-    The answer is sealed to the two fresh keys, which also make each request unique.
+    The answer is sealed to the two fresh keys, which also make each request unique. The `id` does
+    not travel: it is the hash of the bytes that were signed.
     """
 
     study: Token
@@ -30,10 +31,11 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     time: Count
     ephemeral_key: Token
     kem_key: Annotated[bytes, msgspec.Meta(max_length=1184)]
+    id: bytes = b""
 
-    @property
-    def id(self) -> bytes:
-        return request_id_of(wire.pack(self))
+    def body(self) -> bytes:
+        """Without defaults, so that a release with more options can ask an earlier one."""
+        return wire.pack(changed_fields(self) | {"model": changed_fields(self.model)})
 
     @property
     def subject(self) -> str:
@@ -67,7 +69,7 @@ def request_id_of(body: bytes) -> bytes:
 
 def read_request(body: bytes) -> Request:
     try:
-        return wire.unpack(body, Request)
+        return msgspec.structs.replace(wire.unpack(body, Request), id=request_id_of(body))
     except wire.MalformedError:
         raise _invalid("has the wrong shape") from None
 

@@ -6,7 +6,8 @@ from sklearn.metrics import roc_auc_score
 
 from hushsum import Policy, ReadOptions
 from hushsum_agent.data.design.frame import ModelFrame
-from hushsum_agent.owner.ledger import Ledger, differencing
+from hushsum_agent.owner.differencing import near_misses
+from hushsum_agent.owner.recorder import Recorder
 from hushsum_agent.owner.terms import reasons_to_ask
 from hushsum_core.models.cells import Cells
 from hushsum_core.models.formula import model_formula
@@ -142,14 +143,15 @@ def test_the_ledger_compares_a_fit_with_each_described_column(tmp_path):
 
     def entry(name, **model):
         (folder := tmp_path / name).mkdir()
-        ledger = Ledger(None, load_study(HandStudy(folder, model=model).path), 0, Policy())
-        ledger.note_rows(ModelFrame.open(table, Model(**model), ReadOptions()))
-        return ledger.entry
+        recorder = Recorder(None, load_study(HandStudy(folder, model=model).path), 0, Policy())
+        recorder.note_rows(ModelFrame.open(table, Model(**model), ReadOptions()))
+        return recorder.entry
 
     earlier = entry("table", describe=True, features=["y", "age"])
     earlier.status, earlier.totals = "converged", ["values"]
-    assert "differ by only 1" in differencing(entry("near", formula="y ~ x"), [earlier])
-    assert differencing(entry("far", formula="age ~ x"), [earlier]) is None
+    (risk,) = near_misses(entry("near", formula="y ~ x"), [earlier]).values()
+    assert "differ by only 1" in risk
+    assert not near_misses(entry("far", formula="age ~ x"), [earlier])
 
 
 @pytest.mark.parametrize(

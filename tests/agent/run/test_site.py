@@ -1,23 +1,53 @@
-"""A standing site refuses a file that is being written, and a request that it cannot read."""
+"""What a standing site does with a table or a request that is amiss."""
 
 import asyncio
+import threading
 import time
+
+import msgspec
+import pytest
 
 from hushsum import ReadOptions
 from hushsum_agent.owner.site_file import load_site
+from hushsum_agent.run import served_table
 from hushsum_agent.run.site import StandingSite
 from hushsum_agent.run.tasks import TableTask
 from hushsum_core.models.model import Model
+from hushsum_core.protocol import standing
 from hushsum_keydist.requests import Asker
 from support.keyed import standing_roster
 from support.studies import synthetic_tables
 
+STUDY, (NORTH, *_), _, ANA = standing_roster()
 
-async def test_a_file_that_grows_while_it_is_read_is_refused(tmp_path, monkeypatch):
-    study, identities, _, ana = standing_roster()
-    synthetic_tables()["north"].to_csv(path := tmp_path / "rows.csv", index=False)
+
+def ask(**model):
+    return Asker(STUDY, ANA, Model(formula="y ~ a", **model), "sealed", int(time.time()))
+
+
+@pytest.fixture
+def path(tmp_path):
+    synthetic_tables()["north"].to_csv(tmp_path / "rows.csv", index=False)
+    return tmp_path / "rows.csv"
+
+
+@pytest.fixture
+async def verdict_on(path):
     owner, said = load_site(None, ReadOptions(), {}), asyncio.Queue()
-    site = StandingSite(study, identities[0], 0, owner, path, tmp_path, None, lambda line: None)
+    site = StandingSite(STUDY, NORTH, owner, path, path.parent, None, None, lambda line: None)
+    site.connected(said.put_nowait, b"")
+
+    async def verdict(message):
+        site.receive(message)
+        while not isinstance(answer := await said.get(), standing.Verdict):
+            pass
+        return answer
+
+    yield verdict
+    await site.close()
+
+
+async def test_a_file_that_grows_while_it_is_read_is_refused(path, verdict_on, monkeypatch):
     load = TableTask.load
 
     def load_and_grow(*arguments):
@@ -25,20 +55,32 @@ async def test_a_file_that_grows_while_it_is_read_is_refused(tmp_path, monkeypat
         path.write_text(path.read_text() + "1,2,3\n")
 
     monkeypatch.setattr(TableTask, "load", load_and_grow)
-    site.connected(said.put_nowait, b"")
-    site.receive(Asker(study, ana, Model(formula="y ~ a"), "sealed", int(time.time())).ask)
-    *_, verdict = [await said.get() for _ in range(3)]
-    await site.close()
+    verdict = await verdict_on(ask().ask)
     assert verdict.verdict == "refused" and "changed while it was read" in verdict.reason
 
 
-def test_a_model_of_a_later_release_gets_a_refusal_and_not_silence(tmp_path, monkeypatch):
-    study, identities, _, ana = standing_roster()
-    owner, said, table = load_site(None, ReadOptions(), {}), [], synthetic_tables()["north"]
-    site = StandingSite(study, identities[0], 0, owner, table, tmp_path, None, lambda line: None)
+async def test_a_mount_that_hangs_costs_one_request_and_no_more(verdict_on, monkeypatch):
+    mount = threading.Event()
+    with monkeypatch.context() as hung:
+        hung.setattr(served_table, "HUNG_SECONDS", 1)
+        hung.setattr(TableTask, "load", lambda *arguments: mount.wait())
+        verdict = await verdict_on(ask().ask)
+    assert verdict.verdict == "failed" and "reading its table hangs" in verdict.reason
+    assert (await verdict_on(ask().ask)).verdict == "ready"
+    mount.set()
+
+
+async def test_a_request_with_a_false_signature_is_refused(verdict_on):
+    honest = ask().ask
+    forged = msgspec.structs.replace(honest, signature=NORTH.sign("request", honest.body))
+    verdict = await verdict_on(forged)
+    assert verdict.verdict == "refused" and "signature" in verdict.reason
+    assert (await verdict_on(honest)).verdict == "ready"
+
+
+async def test_a_model_of_a_later_release_gets_a_refusal_and_not_silence(verdict_on, monkeypatch):
     with monkeypatch.context() as later:
         later.setattr("hushsum_core.models.model.FAMILIES", ["unheard_of"])
-        asker = Asker(study, ana, Model(formula="y ~ a", family="unheard_of"), "sealed", 0)
-    site.connected(said.append, b"")
-    site.receive(asker.ask)
-    assert (said[-1].request, said[-1].verdict) == (asker.request.id, "refused")
+        asker = ask(family="unheard_of")
+    verdict = await verdict_on(asker.ask)
+    assert (verdict.request, verdict.verdict) == (asker.request.id, "refused")

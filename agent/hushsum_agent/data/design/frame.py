@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Self
 
@@ -49,7 +48,7 @@ from hushsum_core.models.model import Model
 
 
 class ModelFrame:
-    """One site's rows for one model. `open` raises for what can be judged without the others.
+    """One site's rows for one model. Making it raises for what can be judged without the others.
 
     `levels` has, for each category whose levels are not declared, the number of rows at each.
     """
@@ -75,6 +74,10 @@ class ModelFrame:
         follow_up(data, formula)
         if (outcome := formula.role("outcome")) and not outcome.node.is_pooled:
             self.outcome(())
+        for factor in formula.factors:
+            for node in factor.node.walk():
+                if node.op in POOLED:
+                    evaluate(data, node.args[0], factor.label)
         self.levels: dict[Factor, dict[str, int]] = {}
         self.identifiers: list[Factor] = []
         for factor in formula.predictors:
@@ -84,39 +87,8 @@ class ModelFrame:
         self.doubts = list(self._doubts_alone(table, complete_rows))
 
     @classmethod
-    def open(
-        cls,
-        source: Source,
-        model: Model,
-        options: ReadOptions,
-        edits: Mapping[str, ColumnEdit] | None = None,
-        permit: Callable[[Collection[str]], None] = lambda columns: None,
-        party: str = "",
-    ) -> Self:
-        """`permit` gets the columns before any is read: those named, then those that `.` adds.
-
-        A description of all columns leaves out those that are not permitted or cannot be read.
-        """
-
-        def permitted(name: str) -> bool:
-            with contextlib.suppress(InputError):
-                permit([name])
-                return True
-            return False
-
-        def choose(header: list[str]) -> dict[str, bool]:
-            available = list(filter(permitted, header)) if model.describe else header
-            uses = column_uses(model_formula(model, available))
-            permit([use.name for use in uses.values()])
-            return {use.name: use.as_levels for use in uses.values()}
-
-        named = model_formula(model)
-        permit(used := columns_of(named.factors).values())
-        # A misspelt name among the declared levels would leave a code to pass for a number.
-        selection = Selection(
-            (*used, *named.removed, *model.levels), choose, known_words(named), party=party
-        )
-        return cls(read_edited(source, options, selection, edits or {}), model, options, party)
+    def open(cls, source: Source, model: Model, options: ReadOptions, party: str = "") -> Self:
+        return cls(read_columns(source, model, options, {}, party=party), model, options, party)
 
     @property
     def rows_used(self) -> int:
@@ -174,14 +146,10 @@ class ModelFrame:
         if all(m.centre is not None and m.scale is not None for m in layout.moments):
             return None
         share = []
-        for moment, (factor, values) in zip(
-            layout.moments, self.pooled_arguments(layout), strict=True
-        ):
+        for moment, (_, values) in zip(layout.moments, self.pooled_arguments(layout), strict=True):
             with np.errstate(all="ignore"):
                 summed = values if moment.centre is None else np.square(values - moment.centre)
                 share.append(float(summed.sum()))
-            if not math.isfinite(share[-1]):
-                raise InputError(f"{factor.label} overflows. Rescale its column.")
         return np.array(share)
 
     def formula_in(self, layout: Layout) -> Formula:
@@ -284,3 +252,37 @@ class ModelFrame:
         longest = max(map(len, rows), default=0)
         what = f"characters in a level of {factor.label}"
         limits.require_within(longest, limits.MAX_NAME_CHARS, what, advice)
+
+
+def read_columns(
+    source: Source,
+    model: Model,
+    options: ReadOptions,
+    edits: Mapping[str, ColumnEdit],
+    permit: Callable[[Collection[str]], None] = lambda columns: None,
+    party: str = "",
+) -> Table:
+    """`permit` gets the columns before any is read: those named, then those that `.` adds.
+
+    A description of all columns leaves out those that are not permitted or cannot be read.
+    """
+
+    def permitted(name: str) -> bool:
+        with contextlib.suppress(InputError):
+            permit([name])
+            return True
+        return False
+
+    def choose(header: list[str]) -> dict[str, bool]:
+        available = list(filter(permitted, header)) if model.describe else header
+        uses = column_uses(model_formula(model, available))
+        permit([use.name for use in uses.values()])
+        return {use.name: use.as_levels for use in uses.values()}
+
+    named = model_formula(model)
+    permit(used := columns_of(named.factors).values())
+    # A misspelt name among the declared levels would leave a code to pass for a number.
+    selection = Selection(
+        (*used, *named.removed, *model.levels), choose, known_words(named), party=party
+    )
+    return read_edited(source, options, selection, edits)

@@ -1,0 +1,116 @@
+"""A standing site's table, which may change between requests, or lie on a mount that hangs."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import hashlib
+import threading
+import time
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import TypeVar
+
+from hushsum_agent.data.tables import Source
+from hushsum_agent.owner.offer import misspelling, offered_columns
+from hushsum_agent.owner.review import Loaded
+from hushsum_agent.owner.site_file import SiteSettings
+from hushsum_agent.run.tasks import TableTask
+from hushsum_core.errors import InputError, PartyError
+from hushsum_core.files import file_stamp
+from hushsum_core.study import Study
+
+T = TypeVar("T")
+
+# Reading counts as hung after so many seconds in which it has used next to no processor time.
+HUNG_SECONDS = 7
+_LEAST_WORK_SECONDS = 0.001
+
+
+class ServedTable:
+    """`columns` are those on offer. Making it fails if the table cannot be read at all."""
+
+    def __init__(self, source: Source, owner: SiteSettings, name: str) -> None:
+        self._source = source
+        self._owner = owner
+        self._name = name
+        self._offered_from = self._stamp()
+        self.columns = offered_columns(source, owner)
+
+    def new_task(self) -> TableTask:
+        return TableTask(self._source, self._owner.data, self._owner.data.column, anonymous=True)
+
+    async def has_changed(self) -> bool:
+        """Since the last call. Where the mount hangs, it waits for as long as that lasts."""
+        before = self._offered_from
+        self._offered_from = await _in_own_thread(self._stamp)
+        return self._offered_from != before
+
+    async def offer_anew(self) -> None:
+        self.columns = ()
+        self.columns = await _unless_hung(lambda: offered_columns(self._source, self._owner))
+
+    async def load(self, study: Study, task: TableTask) -> Loaded:
+        return await _unless_hung(lambda: self._load(study, task))
+
+    def _load(self, study: Study, task: TableTask) -> Loaded:
+        before = self._stamp()
+        try:
+            task.load(study.model, self._owner.policy, self._name)
+        except InputError as error:
+            error.public = misspelling(study.model, self.columns) or error.public
+            raise
+        file_hash = ""
+        if (path := self._path()) is not None:
+            with contextlib.suppress(OSError), path.open("rb") as file:
+                file_hash = hashlib.file_digest(file, "sha256").hexdigest()
+        if self._stamp() != before:
+            reason = "its data file changed while it was read; ask again"
+            raise InputError("The data file changed while it was read.", public=reason)
+        return Loaded(task.frame, file_hash, task.column_hashes)
+
+    def _path(self) -> Path | None:
+        return Path(self._source).expanduser() if isinstance(self._source, str | PathLike) else None
+
+    def _stamp(self) -> tuple[int, ...]:
+        path = self._path()
+        return () if path is None else file_stamp(path)
+
+
+def _in_own_thread(job: Callable[[], T]) -> "asyncio.Future[T]":
+    """A thread that hangs must hold up neither later jobs nor the end of the process."""
+    future: concurrent.futures.Future[T] = concurrent.futures.Future()
+    future.set_running_or_notify_cancel()
+
+    def work() -> None:
+        try:
+            future.set_result(job())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="hushsum-reader", daemon=True).start()
+    return asyncio.wrap_future(future)
+
+
+async def _unless_hung(job: Callable[[], T]) -> T:
+    """A long table may take any time, for as long as some thread is busy with it."""
+    reading = _in_own_thread(job)
+    idle_seconds = 0
+    try:
+        while idle_seconds < HUNG_SECONDS:
+            before = _work_of_other_threads()
+            done, _ = await asyncio.wait([reading], timeout=1)
+            if done:
+                return reading.result()
+            busy = _work_of_other_threads() - before > _LEAST_WORK_SECONDS
+            idle_seconds = 0 if busy else idle_seconds + 1
+    finally:
+        reading.cancel()
+    raise PartyError(
+        f"Reading the table has stood still for {HUNG_SECONDS} s. Check the disk or the mount.",
+        public="reading its table hangs; ask its owner to check the disk, and then ask again",
+    )
+
+
+def _work_of_other_threads() -> float:
+    return time.process_time() - time.thread_time()
