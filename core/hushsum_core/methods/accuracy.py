@@ -1,14 +1,12 @@
 """Whether each unknown is at its optimum, whatever its units and its origin."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hushsum_core.arrays import Array
-
-if TYPE_CHECKING:
-    from hushsum_core.methods.evaluation import Evaluation
+from hushsum_core.methods.evaluation import Accuracy, Evaluation
 
 TOLERANCE = 1e-10
 # Good enough where rounding in the objective allows no more progress.
@@ -17,15 +15,6 @@ ROUNDING_TOLERANCE = 1e-8
 ROUNDING = 1e-13
 # The model is tested this many Newton steps away.
 _REACH = 100
-
-
-class Accuracy(NamedTuple):
-    """`decrement` is the length of the Newton step without what no float could take."""
-
-    relative_error: float
-    decrement: float
-    converged: bool
-    near_rounding: bool
 
 
 class Tolerances:
@@ -39,7 +28,7 @@ class Tolerances:
     the origin. So the gradient at a `probe` must also be what the model predicts.
     """
 
-    def __init__(self, found: "Evaluation", way: Array) -> None:
+    def __init__(self, found: Evaluation, way: Array) -> None:
         model = found.model
         assert model is not None
         self._found = found

@@ -7,8 +7,8 @@ import numpy as np
 
 from hushsum_core.arrays import Array
 from hushsum_core.errors import ConvergenceError, InputError
-from hushsum_core.methods.accuracy import ROUNDING, ROUNDING_TOLERANCE, TOLERANCE, Accuracy
-from hushsum_core.methods.evaluation import Evaluation
+from hushsum_core.methods.accuracy import ROUNDING, ROUNDING_TOLERANCE, TOLERANCE
+from hushsum_core.methods.evaluation import Accuracy, Evaluation
 from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.quadratic import Quadratic
 

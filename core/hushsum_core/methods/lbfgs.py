@@ -8,7 +8,7 @@ import numpy as np
 
 from hushsum_core.arrays import Array
 from hushsum_core.methods.accuracy import ROUNDING
-from hushsum_core.methods.evaluation import scaled_gradient
+from hushsum_core.methods.derivatives import scaled_gradient
 from hushsum_core.methods.nonsmooth import Face, face_of
 from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.party import Party

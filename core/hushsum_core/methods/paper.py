@@ -13,7 +13,8 @@ from hushsum_core.limits import MAX_ROUNDS
 from hushsum_core.methods import Method
 from hushsum_core.methods.accuracy import TOLERANCE
 from hushsum_core.methods.convergence import ConvergenceTest
-from hushsum_core.methods.evaluation import Evaluation, evaluate
+from hushsum_core.methods.derivatives import evaluate
+from hushsum_core.methods.evaluation import Evaluation
 from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.party import Party, Solution
 from hushsum_core.methods.push_sum import PushSum

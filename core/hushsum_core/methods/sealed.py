@@ -9,7 +9,8 @@ import numpy as np
 from hushsum_core.arrays import Array
 from hushsum_core.methods import Method
 from hushsum_core.methods.convergence import ConvergenceTest
-from hushsum_core.methods.evaluation import Evaluation, evaluate
+from hushsum_core.methods.derivatives import evaluate
+from hushsum_core.methods.evaluation import Evaluation
 from hushsum_core.methods.lbfgs import descend
 from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.party import Party, Solution
