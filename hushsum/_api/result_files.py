@@ -18,6 +18,7 @@ from hushsum._results.record import RESULT_VERSION, Record
 from hushsum._results.regression import Coefficient, coefficient_table
 from hushsum_core.errors import InputError
 from hushsum_core.files import decode_text, write_atomically
+from hushsum_core.models import FAMILIES
 
 RESULT_FILE = "result.json"
 _FILES = (RESULT_FILE, "coefficients.csv", "description.csv", "report.html")
@@ -147,10 +148,11 @@ def _in_model_order(record: Record) -> Record:
     """JSON tools may sort the keys, and `x` and `predict` depend on their order."""
     if record.layout is None:
         return record
-    names = record.layout.names
+    family = FAMILIES[record.model.family]
+    columns = record.layout.names if family.has_intercept else record.layout.names[1:]
+    names = (*columns, *family.extra_parameters)
     estimates = record.coefficients
     errors = record.std_errors
-    names = names[1:] if record.model.family == "cox" else names
     if not (estimates and errors and set(names) == estimates.keys() == errors.keys()):
         raise ValueError("its coefficients do not match its columns")
     return msgspec.structs.replace(

@@ -55,12 +55,15 @@ def coefficient_table(record: Record) -> list[Coefficient]:
 
 
 def ratio_table(record: Record) -> list[Ratio]:
-    """The intercept's exponential is no ratio, so it is left out."""
+    """The exponential of the intercept, or of an extra parameter, is no ratio."""
+    if not ratio_name(record):
+        return []
+    left_out = ("Intercept", *FAMILIES[record.model.family].extra_parameters)
     with np.errstate(over="ignore"):
         return [
             Ratio(row.term, *np.exp([row.estimate, row.ci_low, row.ci_high]).tolist())
-            for row in (coefficient_table(record) if ratio_name(record) else ())
-            if row.term != "Intercept"
+            for row in coefficient_table(record)
+            if row.term not in left_out
         ]
 
 
@@ -89,7 +92,7 @@ def fit_sentences(record: Record) -> list[str]:
     deviance = f"Deviance {format_number(record.deviance, 8)}"
     if record.n_events is None and record.n_groups is None:
         deviance += f" on {record.df_residual:,.10g} degrees of freedom"
-    r_squared = "R²" if record.model.family == "gaussian" else "Deviance R²"
+    r_squared = FAMILIES[record.model.family].r_squared_name
     figures = [
         f"{name} {format_number(value, digits)}."
         for name, value, digits in (

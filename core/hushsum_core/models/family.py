@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from hushsum_core.arrays import Array, Mask
+from hushsum_core.methods import Method
 from hushsum_core.methods.party import Party
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.design.whitening import Basis
 from hushsum_core.models.model import Model
+from hushsum_core.models.outcomes import Outcome
 from hushsum_core.models.results import Fit
 from hushsum_core.network import Steps
 from hushsum_core.network.totals import Shares, Totals
@@ -33,16 +35,37 @@ class Problem:
 
 
 class Family(ABC):
-    """A kind of regression. Nothing here has a default that could pass for a decision."""
+    """A kind of regression. All else asks these declarations, and never a family's name.
 
-    # What an outcome must be, for the message about one that it does not accept.
-    outcome_advice = ""
+    By default a family allows nothing that it would have to implement. Reading a study imports
+    the family's module, so that must import slow `libraries` only where it uses them.
+    """
+
     # What the exponential of a coefficient is called, if it means anything.
     ratio: str | None = None
+    # What the share of the null deviance that a model explains is called.
+    r_squared_name = "Deviance R²"
+    # The kinds of robust errors that `fit` gives.
+    covariances: tuple[str, ...] = ()
+    # Whether it reports an intercept. A baseline hazard, for one, absorbs it.
+    has_intercept = True
+    # What `fit` estimates besides the coefficients, and reports after them.
+    extra_parameters: tuple[str, ...] = ()
+    takes_strata = False
+    # What a launcher should import once for all its processes.
+    libraries: tuple[str, ...] = ()
 
+    @property
     @abstractmethod
-    def accepts(self, y: Array) -> Mask:
-        """Whether each outcome is in the family's range."""
+    def outcome(self) -> Outcome: ...
+
+    @property
+    def takes_random_intercept(self) -> bool:
+        return False
+
+    def allows(self, method: Method) -> bool:
+        """Where neighbours exchange iterates, those could show the outcomes."""
+        return not method.exchanges
 
     def informative_rows(self, design: Design) -> Mask | None:
         """The rows that the fit's totals depend on, if not all. The guards count them again."""

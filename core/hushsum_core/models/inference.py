@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from hushsum_core.arrays import Array
 from hushsum_core.errors import ConvergenceError, listed
 from hushsum_core.limits import MAX_COVARIANCE_COLUMNS
+from hushsum_core.models import FAMILIES
 from hushsum_core.models.design.whitening import Basis
 from hushsum_core.models.family import Problem
 from hushsum_core.models.results import Estimates, Findings, JointTest, row_counts
@@ -62,12 +63,14 @@ def estimates_of(
     findings: Findings,
     warnings: tuple[str, ...] = (),
 ) -> Estimates:
-    """`covariance` is None under an l1 penalty. A Cox model has no intercept to report."""
+    """The family's extra parameters follow the coefficients. An l1 penalty has no `covariance`."""
+    family = FAMILIES[problem.model.family]
     design = problem.design
     counts = row_counts(problem.sums)
-    size = len(coefficients)
+    names = (*design.names, *family.extra_parameters)
+    size = len(names)
     df_residual = counts.n_rows - df_model
-    shown = [j for j in range(size) if design.time is None or j != design.intercept]
+    shown = [j for j in range(size) if family.has_intercept or j != design.intercept]
     unknown = np.where(np.isin(np.arange(size), problem.basis.aliased), np.nan, 1.0)
     if covariance is None:
         errors = np.full(size, np.nan)
@@ -91,7 +94,7 @@ def estimates_of(
         )
     return replace(
         counts,
-        names=tuple(design.names[j] for j in shown),
+        names=tuple(names[j] for j in shown),
         coefficients=_all_or_none((coefficients * unknown)[shown] + 0.0),
         std_errors=_all_or_none(errors[shown]),
         deviance=deviance,

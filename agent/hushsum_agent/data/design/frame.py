@@ -24,6 +24,7 @@ from hushsum_agent.data.design.measures import (
     follow_up,
     measure,
     outcome_and_trials,
+    outcome_of,
 )
 from hushsum_agent.data.design.uses import column_uses, known_words
 from hushsum_agent.data.design.variables import Variables, identifies
@@ -45,6 +46,7 @@ from hushsum_core.models.formula.levels import by_value, level_order
 from hushsum_core.models.formula.roles import GROUPINGS
 from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.model import Model
+from hushsum_core.models.outcomes import COUNT
 
 
 class ModelFrame:
@@ -188,8 +190,7 @@ class ModelFrame:
         return self.data.complete_in(factor) if self._model.describe else self.data
 
     def outcome(self, moments: Sequence[Moment]) -> tuple[Array, Array | None]:
-        family = "cox" if "time" in self.formula.roles else self._model.family
-        return outcome_and_trials(self.data, self.formula, family, moments)
+        return outcome_and_trials(self.data, self.formula, self._model, moments)
 
     def _doubts_alone(self, table: Table, complete_rows: int) -> Iterator[Doubt]:
         data = self.data
@@ -199,11 +200,11 @@ class ModelFrame:
             yield Doubt("no rows")
         elif 2 * complete_rows < table.rows:
             empty = listed([repr(name) for name in data.wholly_missing])
-            cause = f" There is no value at all in {empty}." * bool(empty)
+            cause = f" There is no value at all in {empty}." if empty else ""
             yield Doubt(
                 "rows", detail=f"It has {complete_rows:,} complete rows of {table.rows:,}.{cause}"
             )
-        if self._model.family == "poisson":
+        if outcome_of(self._model) is COUNT:
             yield from exposure_doubts(data, formula)
         for key, texts in comparisons(formula).items():
             factor = column_factor(data.names[key])

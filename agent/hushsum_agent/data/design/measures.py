@@ -12,6 +12,9 @@ from hushsum_core.arrays import Array, Mask
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.design.layout import Moment
 from hushsum_core.models.formula import Factor, Formula
+from hushsum_core.models.model import Model
+from hushsum_core.models.options import CURVES
+from hushsum_core.models.outcomes import SURVIVAL, Outcome
 
 _LARGEST_LOG = 100
 
@@ -37,19 +40,24 @@ def drop_weightless_rows(data: Variables, formula: Formula) -> None:
             data.keep(amount > 0)
 
 
+def outcome_of(model: Model) -> Outcome:
+    return SURVIVAL if model.kind == CURVES else FAMILIES[model.family].outcome
+
+
 def outcome_and_trials(
-    data: Variables, formula: Formula, family_name: str, moments: Sequence[Moment]
+    data: Variables, formula: Formula, model: Model, moments: Sequence[Moment]
 ) -> tuple[Array, Array | None]:
     """With cbind(), the outcome is the share of successes."""
     factor = formula.roles["outcome"][0]
-    family = FAMILIES[family_name]
+    outcome = outcome_of(model)
     values = evaluate(data, factor.node, factor.label, moments)
     if (failures := measure(data, formula, "failures")) is not None:
         return values / (values + failures), values + failures
-    if not (accepted := family.accepts(values)).all():
-        problem = f"the outcome {factor.label} is outside the {family_name} family's range"
-        advice = _outcome_advice(factor, np.unique(values), family.accepts)
-        data.require(accepted, problem, f"{family.outcome_advice} {advice}", values)
+    if not (accepted := outcome.accepts(values)).all():
+        whose = "a survival curve's" if model.kind == CURVES else f"the {model.family} family's"
+        problem = f"the outcome {factor.label} is outside {whose} range"
+        advice = _outcome_advice(factor, np.unique(values), outcome.accepts)
+        data.require(accepted, problem, f"{outcome.advice} {advice}", values)
     return values, None
 
 
@@ -69,7 +77,7 @@ def _outcome_advice(factor: Factor, distinct: Array, accepts: Callable[[Array], 
 
 
 def exposure_doubts(data: Variables, formula: Formula) -> Iterator[Doubt]:
-    """In a Poisson model. A log has many digits and is seldom large, unlike a time or a count."""
+    """In a model of counts. A log has many digits and is seldom large, unlike a time or a count."""
     for factor in formula.roles.get("offset", ()):
         values = evaluate(data, factor.node, factor.label) if factor.form == "bare" else np.empty(0)
         advice = f"If it is an exposure, write offset(log({factor.key})) in the formula instead."

@@ -16,6 +16,7 @@ from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.design.whitening import find_aliased
 from hushsum_core.models.family import Family, Problem
 from hushsum_core.models.inference import estimates_of, invert, model_df
+from hushsum_core.models.outcomes import SURVIVAL
 from hushsum_core.models.results import Estimates, Findings, Fit
 from hushsum_core.models.sandwich import meat_of, sandwich
 from hushsum_core.network import Steps
@@ -42,10 +43,10 @@ class Cox(Family):
 
     statistic = "z"
     ratio = "hazard ratio"
-    outcome_advice = "An event is 1, and censoring 0."
-
-    def accepts(self, y: Array) -> Mask:
-        return np.isin(y, (0, 1))
+    outcome = SURVIVAL
+    covariances = ("HC0",)
+    has_intercept = False
+    takes_strata = True
 
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)

@@ -1,10 +1,12 @@
 """What each factor of a model is there for, and which models, options and methods go together."""
 
 from hushsum_core.errors import InputError
+from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula.factors import Factor, column_factor, named_factor
 from hushsum_core.models.formula.parser import ParsedFormula, parse_formula
 from hushsum_core.models.formula.tokens import refuse
 from hushsum_core.models.model import Model
+from hushsum_core.models.outcomes import PROPORTION, SURVIVAL, Outcome
 
 GROUPINGS = ("strata", "groups", "clusters")
 
@@ -28,7 +30,9 @@ def parse_model(model: Model) -> ParsedFormula:
         roles["by"] = _curve_groups(parsed)
     for role in roles.keys() & {*GROUPINGS, "by"}:
         roles[role] = [factor.as_category() for factor in roles[role]]
-    if not model.descriptive and (problem := _conflict(model, parsed)):
+    if not model.descriptive and (
+        problem := _unsupported(model, parsed) or _conflict(model, parsed)
+    ):
         raise InputError(problem, public=problem)
     return parsed
 
@@ -47,21 +51,53 @@ def asks_for_robust_errors(model: Model, parsed: ParsedFormula) -> bool:
     return model.cov is not None or "clusters" in parsed.roles
 
 
-def _conflict(model: Model, parsed: ParsedFormula) -> str | None:
+def a_model_of(family: str) -> str:
+    """As in "a Cox model"."""
+    article = "an" if family[0] in "aeiou" else "a"
+    return f"{article} {family.capitalize()} model"
+
+
+def _families_with(outcome: Outcome) -> str:
+    return " or ".join(name for name, family in FAMILIES.items() if family.outcome is outcome)
+
+
+def _unsupported(model: Model, parsed: ParsedFormula) -> str | None:
+    """What the model asks for that its family does not declare."""
     roles = parsed.roles
-    cox = model.family == "cox"
+    family = FAMILIES[model.family]
+    this_model = a_model_of(model.family)
+    if "time" in roles and family.outcome is not SURVIVAL:
+        return (
+            f"Surv() needs --family {_families_with(SURVIVAL)}. For curves, give it to "
+            "`describe` with --times."
+        )
+    if "time" not in roles and family.outcome is SURVIVAL:
+        return f"The outcome of {this_model} is written Surv(time, event)."
+    if "strata" in roles and not family.takes_strata:
+        homes = [a_model_of(name) for name, other in FAMILIES.items() if other.takes_strata]
+        return f"strata() belongs to {' or '.join(homes)}. Add the column as a category instead."
+    if "failures" in roles and family.outcome is not PROPORTION:
+        return f"cbind() needs --family {_families_with(PROPORTION)}."
+    if "groups" in roles and not family.takes_random_intercept:
+        instead = "strata()" if family.takes_strata else "a category"
+        if family.covariances:
+            instead += " or --cluster"
+        return f"There is no random intercept in {this_model}. Use {instead}."
+    if asks_for_robust_errors(model, parsed) and not family.covariances:
+        return f"There are no robust errors for {this_model}. Leave --cov and --cluster out."
+    if model.cov not in (None, *family.covariances):
+        return (
+            f"The robust errors of {this_model} are {' or '.join(family.covariances)}. Give that."
+        )
+    return None
+
+
+def _conflict(model: Model, parsed: ParsedFormula) -> str | None:
+    """What goes together in no family."""
+    roles = parsed.roles
     robust = asks_for_robust_errors(model, parsed)
     random = "groups" in roles
     conflicts = {
-        "Surv() needs --family cox. For curves, give it to `describe` with --times.": (
-            "time" in roles and not cox
-        ),
-        "The outcome of a Cox model is written Surv(time, event).": cox and "time" not in roles,
-        "strata() belongs to a Cox model. Add the column as a category instead.": (
-            "strata" in roles and not cox
-        ),
-        "cbind() needs --family binomial.": "failures" in roles and model.family != "binomial",
-        "A Cox model has no random intercept. Use strata() or --cluster.": cox and random,
         "A random intercept takes no penalty and no robust errors. Leave one out.": (
             random and (robust or model.l1 or model.l2)
         ),
@@ -73,9 +109,6 @@ def _conflict(model: Model, parsed: ParsedFormula) -> str | None:
         ),
         "HC3 is for single rows. With clusters, give HC0 or HC1.": (
             model.cov == "HC3" and "clusters" in roles
-        ),
-        "The robust errors of a Cox model are HC0. Give that.": (
-            cox and model.cov not in (None, "HC0")
         ),
     }
     return next((problem for problem, found in conflicts.items() if found), None)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from hushsum_core.arrays import Array, Mask
-from hushsum_core.methods.roots import find_root
+from hushsum_core.arrays import Array
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.family import Problem
 from hushsum_core.models.glm.calibration import calibration_shares, read_calibration
 from hushsum_core.models.glm.fit import Start, UnitDispersionGlm
+from hushsum_core.models.outcomes import PROPORTION
 from hushsum_core.models.results import Findings
 from hushsum_core.models.separation import constant_outcome
 from hushsum_core.network import Steps
@@ -22,10 +22,7 @@ class Binomial(UnitDispersionGlm):
 
     usual_variance = 1.0
     ratio = "odds ratio"
-    outcome_advice = "It must be from 0 to 1."
-
-    def accepts(self, y: Array) -> Mask:
-        return (y >= 0) & (y <= 1)
+    outcome = PROPORTION
 
     def mean(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -79,15 +76,6 @@ class Binomial(UnitDispersionGlm):
 
         orders = gammaln(1 + trials) - gammaln(1 + trials * [y, 1 - y]).sum(axis=0)
         return float(design.weights @ (saturated + orders / trials))
-
-    def null_intercept(self, net: Network, design: Design, guess: float) -> Steps[float]:
-        def shares(intercept: float) -> Shares:
-            scores = self.score(intercept + design.offset, design.outcome)
-            return {"null_score": design.weights @ scores}
-
-        if not design.has_offset:
-            return guess
-        return (yield from find_root(net, shares, lambda _, sums: float(sums["null_score"]), guess))
 
     def assess(self, net: Network, problem: Problem, eta: Array) -> Steps[Shares]:
         return calibration_shares(net, problem, eta, self.mean(eta))

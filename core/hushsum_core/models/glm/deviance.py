@@ -1,7 +1,5 @@
 """One party's share of a penalised deviance, in the common whitened basis."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from hushsum_core.arrays import Array
@@ -10,10 +8,8 @@ from hushsum_core.methods.nonsmooth import Nonsmooth
 from hushsum_core.methods.objectives import DenseObjective
 from hushsum_core.models.design.matrix import Design, blocks, weighted_gram
 from hushsum_core.models.design.whitening import Basis
+from hushsum_core.models.likelihood import RowLikelihood
 from hushsum_core.models.separation import refuse_separation
-
-if TYPE_CHECKING:
-    from hushsum_core.models.glm.fit import Glm
 
 
 class Deviance(DenseObjective):
@@ -24,7 +20,7 @@ class Deviance(DenseObjective):
     """
 
     def __init__(
-        self, design: Design, family: "Glm", basis: Basis, parties: int, start: Array
+        self, design: Design, family: RowLikelihood, basis: Basis, parties: int, start: Array
     ) -> None:
         super().__init__(start)
         self._design = design
@@ -52,11 +48,11 @@ class Deviance(DenseObjective):
             columns = self._columns[block]
             weights = design.weights[block]
             eta = columns @ theta + design.offset[block]
-            losses, scores, variances = self._family.terms(eta, design.outcome[block])
+            losses, scores, curvatures = self._family.terms(eta, design.outcome[block])
             half += float(weights @ losses)
             gradient += (weights * scores) @ columns
             if self._gram is None:
-                information += weighted_gram(columns, weights * variances)
+                information += weighted_gram(columns, weights * curvatures)
         return half, gradient, information if self._gram is None else self._gram
 
     def derivatives(self, x: Array) -> tuple[float, Array, Array]:
@@ -69,7 +65,7 @@ class Deviance(DenseObjective):
         return (self._design.weights * scores) @ self._columns + self._penalty @ x
 
     def drift_along(self, origin: Array, basis: Array) -> Gradient:
-        """Neither branch reads the outcomes."""
+        """Neither branch reads the outcomes. Both need a canonical link."""
         if self._gram is not None:
             curvature: Array = basis.T @ (self._gram + self._penalty) @ basis
             return curvature.dot

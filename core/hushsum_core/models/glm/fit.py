@@ -10,12 +10,15 @@ import numpy as np
 
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
-from hushsum_core.methods import minimise
+from hushsum_core.methods import Method, minimise
 from hushsum_core.methods.party import Party
+from hushsum_core.methods.roots import find_root
+from hushsum_core.models import COVARIANCES
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.family import Family, Problem
 from hushsum_core.models.glm.deviance import Deviance
 from hushsum_core.models.inference import estimates_of, invert, model_df
+from hushsum_core.models.likelihood import RowLikelihood, UnitDispersionLikelihood
 from hushsum_core.models.mixed.quadrature import fit_by_quadrature
 from hushsum_core.models.results import Estimates, Findings, Fit
 from hushsum_core.models.sandwich import meat_of, sandwich
@@ -43,34 +46,29 @@ class Start(msgspec.Struct):
     unit: float = 1.0
 
 
-class Glm(Family):
-    """A family with its canonical link. Its functions act on each row; eta is X b + offset.
+class Glm(RowLikelihood, Family):
+    """A family that is fitted by Fisher scoring, which under a canonical link is Newton's method.
 
-    With a canonical link the score of a row is mean(eta) - y, so the outcome enters the gradient
-    as a constant and drops out of every difference.
+    Any other link is fitted on totals alone, and has no random intercept.
     """
 
-    # Whether the link is the identity, so that the deviance is quadratic.
-    quadratic = False
-    # The size of a row's variance, where that does not depend on the outcome's scale.
-    usual_variance: float | None = None
+    covariances = COVARIANCES
+    # Whether `Start.null` is still exact when the model has an offset.
+    null_allows_for_offset = False
 
-    @abstractmethod
-    def variance(self, eta: Array) -> Array: ...
+    def __init__(self) -> None:
+        fault = self.contradiction()
+        if self.ratio and not self.canonical and "ratio" not in vars(type(self)):
+            fault = fault or "`ratio` is inherited, but the link is not canonical"
+        if fault:
+            raise InputError(f"In the family {type(self).__name__}, {fault}. Define it anew there.")
 
-    @abstractmethod
-    def loss(self, eta: Array, y: Array) -> Array:
-        """Half the deviance, less `saturated`."""
+    @property
+    def takes_random_intercept(self) -> bool:
+        return self.canonical
 
-    def saturated(self, y: Array) -> Array:
-        return np.zeros(len(y))
-
-    def terms(self, eta: Array, y: Array) -> tuple[Array, Array, Array]:
-        """The loss, the score and the variance, for a family that can share work between them."""
-        return self.loss(eta, y), self.score(eta, y), self.variance(eta)
-
-    def score(self, eta: Array, y: Array) -> Array:
-        return self.mean(eta) - y
+    def allows(self, method: Method) -> bool:
+        return self.canonical or super().allows(method)
 
     @abstractmethod
     def start(self, sums: Totals, size: int) -> Start: ...
@@ -79,12 +77,8 @@ class Glm(Family):
     def dispersion(self, deviance: float, df_residual: float) -> float: ...
 
     @abstractmethod
-    def likelihood_constant(self, design: Design) -> float:
-        """The part of the log-likelihood that the deviance leaves out."""
-
-    @abstractmethod
     def log_likelihood(self, deviance: float, n_rows: int) -> float:
-        """Without that constant."""
+        """Without `likelihood_constant`."""
 
     @abstractmethod
     def fit_random_intercept(
@@ -92,9 +86,15 @@ class Glm(Family):
     ) -> Steps[Fit]: ...
 
     def null_intercept(self, net: Network, design: Design, guess: float) -> Steps[float]:
-        """For a family in which an offset makes `Start.null` only a guess."""
-        yield from ()
-        return guess
+        """The root of the pooled score, unless the `guess` of `Start.null` is known to be that."""
+
+        def shares(intercept: float) -> Shares:
+            scores = self.score(intercept + design.offset, design.outcome)
+            return {"null_score": design.weights @ scores}
+
+        if self.canonical and (self.null_allows_for_offset or not design.has_offset):
+            return guess
+        return (yield from find_root(net, shares, lambda _, sums: float(sums["null_score"]), guess))
 
     def assess(self, net: Network, problem: Problem, eta: Array) -> Steps[Shares]:
         """Any further shares of the last total, for `findings`."""
@@ -113,6 +113,9 @@ class Glm(Family):
         if self.quadratic:
             outcome = (design.outcome - design.offset) / start.unit
             design = dataclasses.replace(design, outcome=outcome, offset=0 * design.offset)
+        else:
+            # Only under the identity link do the coefficients scale with the outcome.
+            start.unit = 1.0
         theta = (start.moments * basis.scales) @ basis.transform
         if basis.l1 is not None:
             theta[basis.l1 > 0] = 0
@@ -165,7 +168,7 @@ class Glm(Family):
         columns = basis.columns
         bread = yield from announce(net, shape, lambda: invert(information + basis.penalty_hessian))
         spread = np.einsum("ij,ij->i", columns @ bread, columns)
-        leverages = problem.design.weights * self.variance(eta) * spread
+        leverages = problem.design.weights * self.information(eta) * spread
         return np.where(leverages < 1 - 1e-8, leverages, np.nan)
 
     def _estimate(self, problem: Problem, unit: float, theta: Array, sums: Totals) -> Estimates:
@@ -211,14 +214,10 @@ class Glm(Family):
         )
 
 
-class UnitDispersionGlm(Glm):
+class UnitDispersionGlm(Glm, UnitDispersionLikelihood):
     """A family whose dispersion is known to be 1, so that its tests use the normal distribution."""
 
     statistic = "z"
-
-    @abstractmethod
-    def variance_slope(self, eta: Array) -> Array:
-        """The derivative of `variance`."""
 
     def dispersion(self, deviance: float, df_residual: float) -> float:
         return 1.0

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from hushsum_core.arrays import Array, Mask
+from hushsum_core.arrays import Array
 from hushsum_core.methods.party import Party
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.family import Problem
 from hushsum_core.models.glm.fit import Glm, Start
 from hushsum_core.models.mixed.reml import fit_by_reml
+from hushsum_core.models.outcomes import NUMBER
 from hushsum_core.models.results import Fit
 from hushsum_core.network import Steps
 from hushsum_core.network.totals import Shares, Totals
@@ -20,9 +21,9 @@ class Gaussian(Glm):
 
     quadratic = True
     statistic = "t"
-
-    def accepts(self, y: Array) -> Mask:
-        return np.isfinite(y)
+    outcome = NUMBER
+    r_squared_name = "R²"
+    null_allows_for_offset = True
 
     def mean(self, eta: Array) -> Array:
         return eta

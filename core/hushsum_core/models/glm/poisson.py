@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from scipy import special
 
-from hushsum_core.arrays import Array, Mask
+from hushsum_core.arrays import Array
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.glm.fit import Start, UnitDispersionGlm
+from hushsum_core.models.outcomes import COUNT
 from hushsum_core.models.separation import constant_outcome
 from hushsum_core.network.totals import Shares, Totals
 
@@ -16,10 +16,9 @@ class Poisson(UnitDispersionGlm):
     """The Poisson family, with the log link."""
 
     ratio = "rate ratio"
-    outcome_advice = "Counts cannot be negative."
-
-    def accepts(self, y: Array) -> Mask:
-        return y >= 0
+    outcome = COUNT
+    null_allows_for_offset = True
+    libraries = ("scipy.special",)
 
     def mean(self, eta: Array) -> Array:
         return np.exp(eta)
@@ -46,6 +45,8 @@ class Poisson(UnitDispersionGlm):
         return Start(log_rate * sums["column_sums"], log_rate)
 
     def likelihood_constant(self, design: Design) -> float:
+        from scipy import special
+
         weights = design.weights
         y = design.outcome
         return float(weights @ (special.xlogy(y, y) - y - special.gammaln(y + 1)))

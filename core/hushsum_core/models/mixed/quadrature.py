@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,14 +12,12 @@ from hushsum_core.methods.party import Party
 from hushsum_core.models.design.matrix import group_sums, weighted_gram
 from hushsum_core.models.family import Problem
 from hushsum_core.models.inference import estimates_of, invert
+from hushsum_core.models.likelihood import UnitDispersionLikelihood
 from hushsum_core.models.mixed import count_groups, remarks
 from hushsum_core.models.results import Estimates, Findings, Fit
 from hushsum_core.models.separation import refuse_separation
 from hushsum_core.network import Steps
 from hushsum_core.network.totals import Shares, Symmetric, Totals, decide, total
-
-if TYPE_CHECKING:
-    from hushsum_core.models.glm.fit import UnitDispersionGlm
 
 NODES = 21
 _FIRST_SD = 0.5
@@ -30,7 +27,7 @@ _MOST_MODE_STEPS = 200
 
 
 def fit_by_quadrature(
-    party: Party, problem: Problem, family: "UnitDispersionGlm", theta: Array
+    party: Party, problem: Problem, family: UnitDispersionLikelihood, theta: Array
 ) -> Steps[Fit]:
     net = party.net
     length = yield from decide(net, float, partial(_column_length, problem.sums))
@@ -84,7 +81,7 @@ class MarginalDeviance(DenseObjective):
     """
 
     def __init__(
-        self, problem: Problem, family: "UnitDispersionGlm", theta: Array, length: float
+        self, problem: Problem, family: UnitDispersionLikelihood, theta: Array, length: float
     ) -> None:
         design = problem.design
         assert design.groups is not None
