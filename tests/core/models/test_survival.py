@@ -39,6 +39,43 @@ def test_a_cox_lasso_meets_the_conditions_of_its_optimum():
     assert (np.abs(pull[found == 0]) < l1).all()
 
 
+def efron_score(rows, columns, weights, beta):
+    """The gradient of the log partial likelihood, one tied event at a time."""
+    x = rows[columns].to_numpy()
+    site, entry, time, died = rows[["site", "entry", "time", "died"]].to_numpy().T
+    risks = weights * np.exp(x @ beta)
+    score = (weights * died) @ x
+    for place, moment in set(zip(site[died == 1], time[died == 1], strict=True)):
+        at_risk = (site == place) & (entry < moment) & (moment <= time)
+        tied = at_risk & (time == moment) & (died == 1)
+        for gone in np.arange(tied.sum()) / tied.sum():
+            remaining = risks * (at_risk - gone * tied)
+            score = score - weights[tied].mean() * (remaining @ x) / remaining.sum()
+    return score
+
+
+@pytest.mark.parametrize(("weights", "cluster"), [(None, None), ("w", None), ("w", "ward")])
+def test_robust_errors_with_ties_follow_each_rows_influence(weights, cluster):
+    """A row's score residual is the slope of the score in the log of that row's weight."""
+    tables, columns = hospitals(10, (40, 30, 30)), ["x", "age"]
+    formula = "Surv(entry, time, died) ~ x + age"
+    options = {"weights": weights, "cluster": cluster, "cov": "HC0"}
+    found = estimate(tables, formula=formula, family="cox", **options)
+    rows, beta = pooled(tables), np.array(found.coefficients)
+    assert rows.query("died == 1").groupby(["site", "time"]).size().max() > 3
+    w = rows[weights].to_numpy() if weights else np.ones(len(rows))
+    assert_allclose(efron_score(rows, columns, w, beta), 0, atol=1e-7)
+
+    # An imaginary step gives a derivative with no cancellation.
+    step = 1e-20j
+    units = rows.groupby(["site", cluster]).ngroup() if cluster else np.arange(len(rows))
+    by_unit = [w * (1 + step * (np.asarray(units) == unit)) for unit in np.unique(units)]
+    residuals = np.array([efron_score(rows, columns, moved, beta) for moved in by_unit])
+    hessian = np.array([efron_score(rows, columns, w, beta + step * axis) for axis in np.eye(2)])
+    influences = residuals.imag @ np.linalg.inv(hessian.imag)
+    assert_allclose(found.findings.covariance, influences.T @ influences, 1e-8)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_sums_over_risk_sets_keep_small_values_beside_huge_ones(seed):
     rng, rows = np.random.default_rng(seed), 300
