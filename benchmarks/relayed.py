@@ -72,7 +72,9 @@ def fit(files: list[Path], scheme: str | None = None) -> Reading:
         folder, entries = Path(stack.enter_context(tempfile.TemporaryDirectory())), {}
         for name in ("hub", *(file.stem for file in files)):
             (identity := Identity()).save(folder / name)
-            entries[name] = format_public_key(identity.public) + f"@{free_address()}" * (not scheme)
+            entries[name] = format_public_key(identity.public)
+            if not scheme:
+                entries[name] += f"@{free_address()}"
         hub, parties = entries.pop("hub"), [f"{name}={entry}" for name, entry in entries.items()]
         url = scheme and f"{scheme}://{free_address()}"
         write_study(folder / "study.toml", MODEL, "sealed", parties, hub, url)
@@ -85,7 +87,8 @@ def fit(files: list[Path], scheme: str | None = None) -> Reading:
             next_line(start("-m", "hushsum", "relay", "study.toml", *flags))
         next_line(start("-m", "hushsum", "coordinator", "study.toml", "--key", "hub"))
         modules = ["hushsum._cli.app", "hushsum._api.party", *late_imports(MODEL)]
-        modules += ["hushsum_agent.transport.tunnel"] * bool(scheme)
+        if scheme:
+            modules.append("hushsum_agent.transport.tunnel")
         command = ("-c", HELD, " ".join(modules), "agent", "study.toml", "--json", "--quiet")
         launched = time.perf_counter()
         agents = [start(*command, "--key", file.stem, "--data", file) for file in files]

@@ -69,7 +69,7 @@ def _call(function: Callable[..., object]) -> str:
     """As it is called, without types."""
     parameters = inspect.signature(function).parameters.values()
     bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
-    awaited = "await " * inspect.iscoroutinefunction(function)
+    awaited = "await " if inspect.iscoroutinefunction(function) else ""
     return f"{awaited}{function.__name__}{inspect.Signature(bare)}"
 
 

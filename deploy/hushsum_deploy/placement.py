@@ -145,7 +145,8 @@ def plan_placements(
             paths = [] if option in _TAKES_NO.get(role, ()) else [*default, *chosen(option)]
             return _fill(f"--{option}", paths[-1], name) if paths else None
 
-        texts = [*given["flags"].get(None, []) * (role == AGENT), *given["flags"].get(name, [])]
+        for_every_agent = given["flags"].get(None, []) if role == AGENT else []
+        texts = [*for_every_agent, *given["flags"].get(name, [])]
         words = [word for text in texts for word in split_words("--flags", text)]
         files, flags = take_flags(words, _FILE_FLAGS[role])
         if "--site" in files and not chosen("data"):

@@ -52,7 +52,8 @@ def _set_aside(folder: Path) -> Path | None:
         saved = datetime.fromtimestamp(found.stat().st_mtime, UTC)
     except (OSError, StopIteration):
         return None
-    names = (f"{saved:%Y-%m-%dT%H%M%SZ}" + f"-{n}" * (n > 1) for n in itertools.count(1))
+    stamp = f"{saved:%Y-%m-%dT%H%M%SZ}"
+    names = (stamp if n == 1 else f"{stamp}-{n}" for n in itertools.count(1))
     try:
         aside = next(path for name in names if not (path := folder / "earlier" / name).exists())
         aside.mkdir(parents=True, exist_ok=True)

@@ -169,7 +169,10 @@ def rank(
     """
     from hushsum_deploy.placement import find_rank
 
-    passed_on = [*_tone(console), *["--json"] * json, *choices.flags]
+    passed_on = _tone(console)
+    if json:
+        passed_on.append("--json")
+    passed_on += choices.flags
     loaded, members = plan(context, study, replace(choices, flags=passed_on), services=False)
     place = find_rank(loaded, os.environ)
     member = members[place].anchored()
@@ -178,7 +181,11 @@ def rank(
 
 
 def _tone(console: Console) -> list[str]:
-    chosen = ["--verbose"] * console.verbose + ["--quiet"] * console.quiet
+    chosen = []
+    if console.verbose:
+        chosen.append("--verbose")
+    if console.quiet:
+        chosen.append("--quiet")
     return chosen + [f"coordinator={flag}" for flag in chosen]
 
 

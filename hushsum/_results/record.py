@@ -156,8 +156,10 @@ def _doubts(results: dict[str, PartyResult]) -> list[str]:
     checksums = Counter(result.fit.checksum for result in results.values())
     doubted: dict[str, list[str]] = {}
     for name, result in results.items():
-        copied = result.fit.checksum is not None and checksums[result.fit.checksum] > 1
-        for doubt in (*result.fit.doubts, *[_COPIED] * copied):
+        doubts = list(result.fit.doubts)
+        if result.fit.checksum is not None and checksums[result.fit.checksum] > 1:
+            doubts.append(_COPIED)
+        for doubt in doubts:
             doubted.setdefault(doubt, []).append(name)
     return [f"At {listed(where)}, {doubt}" for doubt, where in doubted.items()]
 

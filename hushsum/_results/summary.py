@@ -57,13 +57,17 @@ def describe_model(record: Record) -> str:
     else:
         kind = "Survival curves" if model.times else f"{model.family.capitalize()} regression"
         title = f"{kind}: {subject}"
-    return ", ".join([title, *extras, *["within bounds"] * bool(model.bounds)])
+    if model.bounds:
+        extras.append("within bounds")
+    return ", ".join([title, *extras])
 
 
 def _optimum(record: Record) -> list[str]:
     x = record.x or []
     shown = ", ".join(f"{value:.10g}" for value in x[:_SHOWN_UNKNOWNS])
-    lines = [f"x = [{shown}{', ...' * (len(x) > _SHOWN_UNKNOWNS)}]"]
+    if len(x) > _SHOWN_UNKNOWNS:
+        shown += ", ..."
+    lines = [f"x = [{shown}]"]
     if record.max_error is not None:
         lines.append(f"Worst agent's distance from the pooled optimum: {record.max_error:.1e}")
     return [*lines, ""]

@@ -70,55 +70,29 @@ class Differences:
     ) -> tuple[Array, float]:
         """(4 y(h) - y(2h)) / 2h, where y is the change of the gradient, and that h."""
         axis = np.arange(len(x)) == j
-        first = step
-        shortest = 4 * np.spacing(abs(x[j]))
-        best = (here * np.nan, step)
-        least = np.inf
-        flat_at = 0.0
-        shrunk = False
+        search = _StepSearch(
+            len(x), step, shortest=4 * np.spacing(abs(x[j])), longest=abs(room) / 2
+        )
+        was_flat = False
         for _ in range(_MOST_TRIES):
-            step = min(max(step, shortest), abs(room) / 2)
-            move = (x[j] + np.copysign(step, room)) - x[j]
+            move = (x[j] + np.copysign(search.step, room)) - x[j]
             near = self._change(x, here, move * axis)
-            rounding = _EPSILON * abs(here[j]) / abs(near[j]) if near[j] else np.inf
-            if flat_at and not rounding > 1e-4:
+            flat = not near[j]
+            rounding = np.inf if flat else _EPSILON * abs(here[j]) / abs(near[j])
+            if was_flat and not rounding > 1e-4:
                 # So sudden a change is a kink further off, and no curvature here.
-                return best[0], first
-            if not near[j]:
-                if best[1] == first and least == np.inf:
-                    best = (near / move, first)
-                if not here[j] or shrunk or step == abs(room) / 2:
-                    break
-                flat_at = step
-                step = step * 100
-                continue
-            far = self._change(x, here, 2 * move * axis)
-            bend = (
-                abs(far[j] - 2 * near[j]) / abs(near[j])
-                if np.isfinite(far + near).all()
-                else np.inf
-            )
-            if max(bend, rounding) < least:
-                column = (4 * near - far) / (2 * move) if bend < 0.5 else near / move
-                best = (column, step)
-                least = max(bend, rounding)
-            elif shrunk and least < 1e-2:
-                break
-            if (
-                rounding > _ROUNDING
-                and bend <= 100 * rounding
-                and not shrunk
-                and step < abs(room) / 2
-            ):
-                flat_at = 0.0
-                step = step * min(1e4, 10 * rounding / _ROUNDING)
-            elif bend > _BEND and step > shortest:
-                shrunk = True
-                flat_at = 0.0
-                step = step * max(1e-4, _BEND / 10 / bend)
+                return search.best_column, step
+            if flat:
+                search.note_flat(near / move, sloping=bool(here[j]))
             else:
+                far = self._change(x, here, 2 * move * axis)
+                bend = _bend(near, far, j)
+                column = (4 * near - far) / (2 * move) if bend < 0.5 else near / move
+                search.note_curved(column, bend, rounding)
+            if search.done:
                 break
-        return best
+            was_flat = flat
+        return search.best_column, search.best_step
 
     def diagonal(self, x: Array) -> Array:
         """Scales D for which the rows of D^-1/2 H D^-1/2 have about unit length.
@@ -170,6 +144,64 @@ class Differences:
             return (next(ways) - next(ways)) / length
 
         return product
+
+
+class _StepSearch:
+    """The step for one column: longer while rounding spoils it, then shorter while it bends.
+
+    Once it has shrunk it never grows again, so that the search cannot go round in circles.
+    """
+
+    def __init__(self, size: int, first: float, *, shortest: float, longest: float) -> None:
+        self._shortest = shortest
+        self._longest = longest
+        self._shrunk = False
+        self._least_error = np.inf
+        self.best_column: Array = np.full(size, np.nan)
+        self.best_step = first
+        self.done = False
+        self._try(first)
+
+    def _try(self, step: float) -> None:
+        self.step = min(max(step, self._shortest), self._longest)
+
+    def _can_grow(self) -> bool:
+        return not self._shrunk and self.step < self._longest
+
+    def note_flat(self, column: Array, *, sloping: bool) -> None:
+        """The gradient did not change. On a slope, rounding may have hidden the change."""
+        if self._least_error == np.inf:
+            self.best_column = column
+        if sloping and self._can_grow():
+            self._try(self.step * 100)
+        else:
+            self.done = True
+
+    def note_curved(self, column: Array, bend: float, rounding: float) -> None:
+        error = max(bend, rounding)
+        if error < self._least_error:
+            self._least_error = error
+            self.best_column = column
+            self.best_step = self.step
+        elif self._shrunk and self._least_error < 1e-2:
+            # Shrinking has stopped helping, and an earlier step was good enough.
+            self.done = True
+            return
+        mostly_rounding = rounding > _ROUNDING and bend <= 100 * rounding
+        if mostly_rounding and self._can_grow():
+            self._try(self.step * min(1e4, 10 * rounding / _ROUNDING))
+        elif bend > _BEND and self.step > self._shortest:
+            self._shrunk = True
+            self._try(self.step * max(1e-4, _BEND / 10 / bend))
+        else:
+            self.done = True
+
+
+def _bend(near: Array, far: Array, j: int) -> float:
+    """By what share the change over two steps is not twice that over one."""
+    if not np.isfinite(far + near).all():
+        return np.inf
+    return float(abs(far[j] - 2 * near[j]) / abs(near[j]))
 
 
 def _equal_steps(x: Array, here: Array, diagonal: Array, steps: Array) -> Array:

@@ -119,38 +119,59 @@ class _Search:
         finite = bool(np.isfinite(loss) and np.isfinite(smooth).all())
         if not (finite or self._gradient.size):
             return _Trial(last.point, 1.0, done=True)
-        loss, gradient, face = face_of(self._nonsmooth, last.point, loss, smooth)
-        move = last.point - self._point
-        if better := finite and (not self._gradient.size or self._is_better(move, loss, gradient)):
-            if self._gradient.size:
-                self._learn(move, (smooth - self._smooth_gradient) * (move != 0 if face else 1))
-            self._point = last.point
-            self._loss = loss
-            self._gradient = gradient
-            self._smooth_gradient = smooth
-            self._face = face
-            self._scales = self._scales if last.unit else scales
+        better = finite and self._adopt_if_better(last, loss, smooth, scales)
         self._failures = 0 if better else self._failures + 1
-        norm = float(np.linalg.norm(self._gradient * self._scales))
-        self._first_norm = self._first_norm or norm or 1.0
-        error = min(1.0, norm / self._first_norm)
-        if (
-            error <= _GRADIENT_DROP
-            or self._failures > _MOST_FAILURES
-            or self._round >= self._rounds
-        ):
+        error = self._relative_error()
+        out_of_tries = self._failures > _MOST_FAILURES or self._round >= self._rounds
+        if error <= _GRADIENT_DROP or out_of_tries:
             return _Trial(self._point, error, done=True)
-        self._step = self._direction() if better else self._step / 4**self._failures
+
+        if better:
+            self._step = self._direction()
+        else:
+            self._step = self._step / 4**self._failures
         point = self._point + self._step
-        point = point if self._face is None else self._face.clip(point)
+        if self._face is not None:
+            point = self._face.clip(point)
         if not np.isfinite(point).all() or (point == self._point).all():
             return _Trial(self._point, error, done=True)
-        if not finite or self._round >= self._rescale_at:
-            self._rescale_at = max(self._rescale_at, 3 * self._round * finite)
+
+        if not finite:
+            # The running total of the gradient is spoilt, and only a wide total restores it.
             return _Trial(point, error)
-        return _Trial(
-            point, error, _CHANGE_UNIT * float(np.abs((point - last.point) / scales).max())
-        )
+        if self._round >= self._rescale_at:
+            self._rescale_at = 3 * self._round
+            return _Trial(point, error)
+        longest_move = float(np.abs((point - last.point) / scales).max())
+        return _Trial(point, error, unit=_CHANGE_UNIT * longest_move)
+
+    def _adopt_if_better(self, trial: _Trial, loss: float, smooth: Array, scales: Array) -> bool:
+        """The first point is always adopted."""
+        loss, gradient, face = face_of(self._nonsmooth, trial.point, loss, smooth)
+        if self._gradient.size:
+            move = trial.point - self._point
+            if not self._is_better(move, loss, gradient):
+                return False
+            change = smooth - self._smooth_gradient
+            if face is not None:
+                # An unknown that was held in place says nothing of the curvature on the face.
+                change[move == 0] = 0
+            self._learn(move, change)
+        self._point = trial.point
+        self._loss = loss
+        self._gradient = gradient
+        self._smooth_gradient = smooth
+        self._face = face
+        if not trial.unit:
+            self._scales = scales
+        return True
+
+    def _relative_error(self) -> float:
+        """The length of the scaled gradient, beside that of the first."""
+        norm = float(np.linalg.norm(self._gradient * self._scales))
+        if not self._first_norm:
+            self._first_norm = norm or 1.0
+        return min(1.0, norm / self._first_norm)
 
     def _is_better(self, move: Array, loss: float, gradient: Array) -> bool:
         slope = float(self._gradient @ move)

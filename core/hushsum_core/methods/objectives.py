@@ -115,10 +115,8 @@ class CustomObjective(Objective):
         self._function = function
         self.nonsmooth = nonsmooth
         bounds = (-math.inf, math.inf) if nonsmooth is None else (nonsmooth.lower, nonsmooth.upper)
-        self._start, self._differences = (
-            np.clip(start, *bounds),
-            Differences(self.gradient, *bounds),
-        )
+        self._start = np.clip(start, *bounds)
+        self._differences = Differences(self.gradient, *bounds)
         self.dimension = len(start)
 
     def start(self) -> Array:

@@ -63,7 +63,8 @@ class Party:
         if self.settings.seed is not None:
             self.net.dither = np.random.default_rng([self.settings.seed, self.net.me, 0xD17])
         if self.resume is not None:
-            self.rounds, self.history = self.resume.rounds, list(self.resume.history)
+            self.rounds = self.resume.rounds
+            self.history = list(self.resume.history)
 
     def record(self, error: float) -> None:
         if len(self.history) >= _HISTORY_POINTS:

@@ -160,7 +160,8 @@ class PushSum:
             if not np.isfinite(weighted).all():
                 raise peer_fault(self._party.net.names[sender], "sent a NaN or an infinity")
         self.diverged = True
-        self.state[:-1], self.state[-1] = 0.0, 1.0
+        self.state[:-1] = 0.0
+        self.state[-1] = 1.0
 
     def _blame(self, sender: int, message: Buffer, expected_round: int) -> Exception:
         name = self._party.net.names[sender]

@@ -38,4 +38,5 @@ def sandwich(problem: Problem, kind: str, df_model: float, *, adjust_clusters: b
     note = f"Standard errors are robust ({kind}), by {clusters:,} clusters within the parties."
     few = f"With only {clusters} clusters, clustered errors tend to be too small."
     correction *= clusters / (clusters - 1) if adjust_clusters else 1
-    return Sandwich(correction, clusters, (note,), (few,) * (clusters < FEW_GROUPS))
+    warnings = (few,) if clusters < FEW_GROUPS else ()
+    return Sandwich(correction, clusters, (note,), warnings)

@@ -32,7 +32,8 @@ def render_slurm(
         raise InputError("All ranks run one command. Give --command without a name.")
     allocation, distribution = _placing(members)
     on_failure = _GO_ON if study.run.drop_absent else ["--kill-on-bad-exit=1"]
-    allocation += ["--no-kill"] * study.run.drop_absent
+    if study.run.drop_absent:
+        allocation.append("--no-kill")
     srun = ["srun", f"--ntasks={len(members)}", *distribution, *on_failure, "--label"]
     rank = [*members[0].command, "deploy", "rank", str(folder / STUDY_FILE)]
     options = [f"--out={folder / 'results'}"]

@@ -165,10 +165,8 @@ class RemoteHost:
             )
 
     def _break(self, what: str) -> None:
-        self.broken, self.failure = (
-            True,
-            PartyError(f"{self.member.name} on {self._host} {what}"),
-        )
+        self.broken = True
+        self.failure = PartyError(f"{self.member.name} on {self._host} {what}")
 
 
 async def _lines(stream: asyncio.StreamReader) -> AsyncIterator[bytes]:

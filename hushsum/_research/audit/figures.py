@@ -15,7 +15,8 @@ from hushsum_core.errors import InputError
 from hushsum_core.files import write_atomically
 from hushsum_core.network.graphs import Edge
 
-_BLUE, _INK = "#1f6fb2", "#222222"
+_BLUE = "#1f6fb2"
+_INK = "#222222"
 _NODE_RADIUS = 0.2
 _SHOWN_MESSAGES = 10
 

@@ -37,10 +37,14 @@ def draw_clinics(seed: int) -> pd.DataFrame:
     ids = np.add.outer(1000 * np.arange(1, _SITES + 1), np.arange(_ROWS)).ravel()
     people = pd.DataFrame({"id": ids, "name": [f"person {number}" for number in ids]}, index=ids)
     people.loc[ids % 1000 == 1, "name"] = "person 0"
-    people["age"], people["sex"] = draws.integers(30, 90, count), draws.integers(0, 2, count)
-    people["hiv"], people["ward"] = draws.integers(0, 2, count), draws.choice(["b", "c"], count)
-    people["income"], people["y"] = draws.lognormal(10, 0.5, count), draws.normal(200, 30, count)
-    people["own"], people["dose"] = np.where(ids // 1000 == 3, 1.0, np.nan), 0.0
+    people["age"] = draws.integers(30, 90, count)
+    people["sex"] = draws.integers(0, 2, count)
+    people["hiv"] = draws.integers(0, 2, count)
+    people["ward"] = draws.choice(["b", "c"], count)
+    people["income"] = draws.lognormal(10, 0.5, count)
+    people["y"] = draws.normal(200, 30, count)
+    people["own"] = np.where(ids // 1000 == 3, 1.0, np.nan)
+    people["dose"] = 0.0
     people["smoker"] = np.where(people.ward == "b", 1, draws.integers(0, 2, count))
     for column, value in {"age": 97, "sex": 1, "hiv": 1, "dose": 1, "smoker": 0}.items():
         people.loc[_TARGET, column] = value

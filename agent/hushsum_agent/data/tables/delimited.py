@@ -166,7 +166,7 @@ def _with_row_names(header: Header, body: list[Row], starts: list[str], delimite
     worded = delimiter in "\t " and not any(map(is_number, starts))
     if not (quoted or (len(body) > 2 and (numbered or worded))):
         return header
-    doubts = header.doubts + (Doubt("row names"),) * (not quoted)
+    doubts = header.doubts if quoted else (*header.doubts, Doubt("row names"))
     return dataclasses.replace(header, names=["", *header.names], span=0, doubts=doubts)
 
 

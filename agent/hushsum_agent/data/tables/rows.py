@@ -122,7 +122,8 @@ def skipped_data(skipped: Sequence[list[str]], header: Header, body: Sequence[Ro
 
     if header.start or not (skipped and body) or not any(map(is_number, skipped[-1])):
         return []
-    return [Doubt("skipped")] * (numbers_in(skipped[-1]) == numbers_in(body[0].cells))
+    looks_like_data = numbers_in(skipped[-1]) == numbers_in(body[0].cells)
+    return [Doubt("skipped")] if looks_like_data else []
 
 
 def _own_header(sample: list[Row], wanted: Sequence[str]) -> Header:

@@ -91,5 +91,6 @@ def cell_text(value: object) -> str:
         return ""
     if isinstance(value, float | Decimal) and (exact := Decimal(str(value))).is_finite():
         sign, digits, exponent = exact.as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        minus = "-" if sign else ""
+        return f"{minus}{''.join(map(str, digits))}e{exponent}"
     return str(value)

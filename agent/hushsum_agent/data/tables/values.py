@@ -235,7 +235,8 @@ class ColumnReader:
             if is_number(text):
                 source = f"--decimal is {mark!r}" if proof is None else f"it also has {proof!r}"
                 problem = f"has the decimal mark {other!r}, but {source}. Use one mark throughout."
-                problem += " A site file gives one file options of its own." * (proof is None)
+                if proof is None:
+                    problem += " A site file gives one file options of its own."
                 raise self._fault(text, problem)
             raise self._stray(text, advice)
 

@@ -54,12 +54,13 @@ def parse_formula(formula: str) -> ParsedFormula:
         kind = "term" if factor else _kind(token, previous, depth)
         opens_term = kind in ("term", "(") or (kind in ("+", "-") and previous in ("~", "("))
         if kind is None or depth < 0 or opens_term == (previous in ("term", ")")):
-            raise refuse(
+            problem = (
                 f"{token.text!r} is out of place. Join terms with + - * / or :, put arithmetic "
                 "and comparisons in I(...), and a name with spaces in `backticks`."
-                + " The only random effect is + (1 | group)."
-                * (("operator", "|") in (token, *tokens))
             )
+            if ("operator", "|") in (token, *tokens):
+                problem += " The only random effect is + (1 | group)."
+            raise refuse(problem)
         parsed.pieces.append(factor or token.text)
         previous = kind
     if depth or previous not in ("term", ")"):

@@ -25,8 +25,10 @@ def remarks(method: str, groups: int, group_sd: float) -> tuple[tuple[str, ...],
             f"With {groups} groups their SD is imprecise, and the tests of terms that vary "
             "mainly between groups reject too often."
         )
+    if group_sd != 0:
+        return tuple(notes), ()
     zero = (
         "The variance between groups is estimated as zero, so the coefficients are those of the "
         "model without the random intercept."
     )
-    return tuple(notes), (zero,) * (group_sd == 0)
+    return tuple(notes), (zero,)
