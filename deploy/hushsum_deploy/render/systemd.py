@@ -90,12 +90,12 @@ def _unit(member: Placement, folder: Path, user: str) -> str:
     command = " ".join(
         _quote(word.replace("$", "$$")) for word in ("/bin/sh", "-c", script, *words)
     )
-    return (
-        _UNIT.format(role=member.role, label=member.label, user=user, command=command)
-        + (f"EnvironmentFile={_pattern(member.env)}\n" if member.env else "")
-        + _KEEPS_FILES.format(label=member.label) * member.keeps_files
-        + (_STAYS_UP if member.stays_up else _RUNS_ONCE)
-    )
+    unit = _UNIT.format(role=member.role, label=member.label, user=user, command=command)
+    if member.env:
+        unit += f"EnvironmentFile={_pattern(member.env)}\n"
+    if member.keeps_files:
+        unit += _KEEPS_FILES.format(label=member.label)
+    return unit + (_STAYS_UP if member.stays_up else _RUNS_ONCE)
 
 
 def _pattern(path: str) -> str:
