@@ -17,7 +17,9 @@ from hushsum_core.protocol import Buffer
 _LIMB_MASK = 2**32 - 1
 _MANTISSA_BITS = 53
 # Counts, and their halves and quarters, are summed exactly.
-_SHORT_BITS = 8
+_COUNT_FRACTION_BITS = 8
+# Larger floats look like counts by chance ever more often, and from 2^44 they all do.
+_LARGEST_COUNT = 2.0**32
 
 Limbs = NDArray[np.int64]
 
@@ -54,13 +56,13 @@ def encode(values: Array, ring: Ring = WIDE) -> Limbs:
 
 
 def dither(values: Array, random: "np.random.Generator") -> Limbs:
-    """Wide noise that is uniform within half of each value's last place, unless that is short.
+    """Wide noise that is uniform within half of each value's last place, unless it is a count.
 
     A float has no bit below its last place. So the lowest bit of an exact sum would show the size
     of its smallest share.
     """
     last_places = np.frexp(values)[1] + (WIDE.fraction_bits - _MANTISSA_BITS)
-    last_places[np.ldexp(values, _SHORT_BITS) % 1 == 0] = 0
+    last_places[_are_counts(values)] = 0
     top, bits = np.divmod(last_places.clip(0).astype(np.int64), 32)
     noise = random.integers(0, 2**32, (int(top.max()) + 1, len(values)))
     highest = (noise[0] >> (32 - bits)) - ((1 << bits) >> 1)
@@ -71,6 +73,12 @@ def dither(values: Array, random: "np.random.Generator") -> Limbs:
     edge = np.flatnonzero((bits == 0) & (top > 0))
     limbs[top[edge] - 1, edge] -= 2**31
     return limbs
+
+
+def _are_counts(values: Array) -> NDArray[np.bool_]:
+    short = np.ldexp(values, _COUNT_FRACTION_BITS) % 1 == 0
+    counts: NDArray[np.bool_] = short & (np.abs(values) <= _LARGEST_COUNT)
+    return counts
 
 
 def carry(limbs: Limbs) -> Limbs:

@@ -64,10 +64,21 @@ def test_cancellation_and_ties():
 
 
 def test_counts_are_exact_and_other_shares_hide_their_last_place():
-    assert masked_total([[2.0**60, 0.5], [3.0, 7.25], [-(2.0**60), 0]])[0].tolist() == [3, 7.75]
+    assert masked_total([[2.0**32, 0.5], [3.0, 7.25], [-(2.0**32), 0]])[0].tolist() == [3, 7.75]
     values = np.random.default_rng(0).normal(size=500)
     limbs = ring.carry(ring.encode(values) + ring.dither(values, np.random.default_rng(1)))
     assert abs((limbs[0] & 1).mean() - 0.5) < 0.1 and (ring.decode(limbs) == values).mean() > 0.99
+
+
+@pytest.mark.parametrize("power", [32, 40, 43, 44, 52, 53, 100, 169])
+def test_every_large_share_gets_noise_within_half_of_its_last_place(power):
+    random = np.random.default_rng(power)
+    values = random.uniform(1, 2, 500) * random.choice([-1, 1], 500) * 2.0**power
+    noise = ring.decode(ring.dither(values, random))
+    in_last_places = noise / np.spacing(np.abs(values))
+    assert (in_last_places != 0).all()
+    assert -0.5 <= in_last_places.min() < -0.45
+    assert 0.45 < in_last_places.max() <= 0.5
 
 
 @pytest.mark.parametrize("largest", [2.0**52 - 1, 2.0**52])
