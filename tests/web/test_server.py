@@ -1,4 +1,5 @@
 import contextlib
+import logging
 import socket
 import subprocess
 import sys
@@ -87,6 +88,37 @@ def test_a_malformed_request_is_refused(site, request_bytes):
         caller.sendall(request_bytes)
         assert caller.makefile("rb").readline().startswith(b"HTTP/1.1 400")
     assert fetch(site.url)[0] == 200
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        b"Host: localhost:" + b"9" * 5000 + b"\r\n\r\n",
+        b"Host: localhost\r\nContent-Type: multipart/form-data\r\nContent-Length: 1\r\n\r\nx",
+        b"Host: localhost\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n",
+    ],
+    ids=["endless port", "broken form", "broken chunk"],
+)
+def test_a_malformed_request_prints_nothing(site, caplog, rest):
+    with call(site) as caller:
+        caller.sendall(b"POST / HTTP/1.1\r\n" + rest)
+        assert not caller.makefile("rb").read().startswith(b"HTTP/1.1 200")
+    assert fetch(site.url)[0] == 200
+    assert caplog.messages == []
+
+
+def test_another_tornado_in_the_process_keeps_its_log(site, caplog):
+    logging.getLogger("tornado.application").error("From a notebook")
+    assert caplog.messages == ["From a notebook"]
+
+
+def test_a_fault_of_the_page_itself_is_told_in_one_line(monkeypatch, caplog):
+    monkeypatch.setattr(site_module, "render_live_page", lambda metrics: 1 / 0)
+    with contextlib.closing(site_module.LivePage(page_address("0"))) as site:
+        assert fetch(site.url)[0] == 500
+    (record,) = caplog.records
+    assert "could not answer a request (ZeroDivisionError)" in record.getMessage()
+    assert record.exc_info is None
 
 
 @pytest.mark.parametrize("filler", [b"A: b\r\n", b"b"], ids=["many headers", "one long header"])

@@ -5,14 +5,17 @@ They hold the number of connections and their rate, the size of a request, and t
 
 import asyncio
 import contextlib
+import logging
 import socket
 import threading
 from collections.abc import AsyncIterator, Callable
+from types import TracebackType
 from typing import Any, NamedTuple
 
 from tornado.httpserver import HTTPServer
 from tornado.iostream import IOStream
-from tornado.web import Application, RequestHandler
+from tornado.log import app_log, gen_log
+from tornado.web import Application, HTTPError, RequestHandler
 
 from hushsum_core import limits
 
@@ -20,6 +23,7 @@ _ACCEPT_PAUSE = 0.005
 _SEND_BUFFER_BYTES = 2**18
 _TIMEOUT = 10.0
 _CLOSING_SECONDS = 1.0
+_THREAD_NAME = "live page"
 
 _HEADERS = {
     "Allow": "GET, HEAD",
@@ -29,6 +33,18 @@ _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
 }
+
+_log = logging.getLogger("hushsum")
+
+
+def _is_from_another_server(record: logging.LogRecord) -> bool:
+    return threading.current_thread().name != _THREAD_NAME
+
+
+# Tornado logs malformed requests, some with a traceback, so any caller could fill the terminal.
+# Its loggers stay on for the rest of the process, which may be a notebook's.
+app_log.addFilter(_is_from_another_server)
+gen_log.addFilter(_is_from_another_server)
 
 
 class Response(NamedTuple):
@@ -47,7 +63,9 @@ class _Caller(IOStream):
 
     def read_from_fd(self, buf: bytearray | memoryview) -> int | None:
         self.reads += 1
-        return super().read_from_fd(buf) if self.reads <= limits.MAX_PAGE_READS else 0
+        if self.reads > limits.MAX_PAGE_READS:
+            return 0
+        return super().read_from_fd(buf)
 
 
 class _Handler(RequestHandler):
@@ -57,8 +75,23 @@ class _Handler(RequestHandler):
         for name, value in _HEADERS.items():
             self.set_header(name, value)
 
+    def log_exception(
+        self,
+        typ: type[BaseException] | None,
+        value: BaseException | None,
+        tb: TracebackType | None,
+    ) -> None:
+        """A fault of the page itself is still told, though with nothing from the request."""
+        if not isinstance(value, HTTPError):
+            _log.warning(
+                "The live page could not answer a request (%s). The run is not affected. "
+                "Please report this as a bug.",
+                type(value).__name__,
+            )
+
     async def get(self) -> None:
-        request, caller = self.request, self.request.connection.stream  # type: ignore[union-attr]
+        request = self.request
+        caller = request.connection.stream  # type: ignore[union-attr]
         body, kind, status = self.settings["respond"](request.headers.get("Host", ""), request.path)
         self.set_status(status)
         self.set_header("Content-Type", kind)
@@ -99,7 +132,7 @@ class Server:
         self._routes = Application([(".*", _Handler)], respond=respond, log_function=lambda _: None)
         self._callers: list[_Caller] = []
         self._loop = asyncio.SelectorEventLoop()
-        self._thread = threading.Thread(target=self._run, name="live page", daemon=True)
+        self._thread = threading.Thread(target=self._run, name=_THREAD_NAME, daemon=True)
         listener.setblocking(False)
         self._thread.start()
 
@@ -124,7 +157,8 @@ class Server:
         accepting = asyncio.create_task(self._accept(http))
         await self._closing.wait()
         accepting.cancel()
-        if streams := [caller.streaming for caller in self._callers if caller.streaming]:
+        streams = [caller.streaming for caller in self._callers if caller.streaming]
+        if streams:
             await asyncio.wait(streams, timeout=_CLOSING_SECONDS)
         await http.close_all_connections()
 
@@ -133,12 +167,15 @@ class Server:
             with contextlib.suppress(OSError):
                 accepted, address = await self._loop.sock_accept(self._listener)
                 accepted.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
-                self._callers = [caller for caller in self._callers if not caller.closed()]
-                if len(self._callers) >= limits.MAX_PAGE_CALLERS:
-                    # The oldest goes, so that idlers lock nobody out. Open pages go last.
-                    min(self._callers, key=lambda caller: caller.streaming is not None).close()
-                self._callers.append(
-                    _Caller(accepted, max_buffer_size=4 * limits.MAX_PAGE_REQUEST_BYTES)
-                )
-                http.handle_stream(self._callers[-1], address)
+                self._make_room()
+                caller = _Caller(accepted, max_buffer_size=4 * limits.MAX_PAGE_REQUEST_BYTES)
+                self._callers.append(caller)
+                http.handle_stream(caller, address)
             await asyncio.sleep(_ACCEPT_PAUSE)
+
+    def _make_room(self) -> None:
+        """The oldest goes, so that idlers lock nobody out. Open pages go last."""
+        self._callers = [caller for caller in self._callers if not caller.closed()]
+        if len(self._callers) >= limits.MAX_PAGE_CALLERS:
+            oldest = min(self._callers, key=lambda caller: caller.streaming is not None)
+            oldest.close()
