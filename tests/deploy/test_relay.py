@@ -2,66 +2,38 @@
 
 import asyncio
 import contextlib
-import dataclasses
+import os
+from socket import socketpair
+from urllib.parse import urlsplit
 
 import pytest
 from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed
+from websockets.frames import CloseCode
 
-from hushsum_agent.transport.sockets import LOOPBACK, NotConnectedError, listen_on
+from hushsum_agent.transport import tunnel
+from hushsum_agent.transport.sockets import LOOPBACK
 from hushsum_agent.transport.tunnel import Tunnel
 from hushsum_core import limits
 from hushsum_core.errors import InputError
-from hushsum_core.protocol import relay, wire
+from hushsum_core.protocol import relay
 from hushsum_deploy.relay import server
+from hushsum_deploy.relay.tls import load_certificate
 from hushsum_keydist.identity import Identity
 from support.commands import PATIENCE
-from support.keyed import roster
+from support.relay_scene import relaying
+from support.relays import certify
+from support.slow_link import SlowLink
 
 
-@dataclasses.dataclass
-class Scene:
-    url: str
-    identities: list
-
-    def tunnel(self, party):
-        return Tunnel(self.url, self.identities[party])
-
-    async def ask(self, make_request):
-        """The relay's reply to a request made by hand from its nonce."""
-        async with connect(self.url) as socket:
-            challenge = wire.unpack(await socket.recv(), relay.Challenge)
-            await socket.send(wire.pack(make_request(challenge.nonce)))
-            return wire.unpack(await socket.recv(), relay.Reply)
-
-    @contextlib.asynccontextmanager
-    async def stream(self):
-        """From party 0 to party 1, before which party 2 tries to take the call."""
-        async with contextlib.AsyncExitStack() as stack:
-            enter = stack.enter_async_context
-            listening = await enter(self.tunnel(1).open())
-            calling = asyncio.create_task(enter(self.tunnel(0).open(self.identities[1].public)))
-            call = await listening.recv()
-            with pytest.raises(NotConnectedError):
-                await enter(self.tunnel(2).open(call=call))
-            called = await enter(self.tunnel(1).open(call=call))
-            yield await calling, called
-
-
-@contextlib.asynccontextmanager
-async def relaying():
-    study, identities, _ = roster()
-    with listen_on(LOOPBACK) as listener:
-        url = f"ws://127.0.0.1:{listener.getsockname()[1]}"
-        study = dataclasses.replace(study, relay=url, version=2)
-        serving = asyncio.create_task(server.run_relay(study, listener, None))
-        try:
-            async with asyncio.timeout(PATIENCE):
-                yield Scene(url, identities)
-        finally:
-            serving.cancel()
-            await asyncio.wait([serving])
+@pytest.fixture(params=["ws", "wss"])
+def tls(request, tmp_path, monkeypatch):
+    if request.param == "ws":
+        return None
+    authority, (_, chain, _, key) = certify(tmp_path, "127.0.0.1")
+    monkeypatch.setenv("SSL_CERT_FILE", str(authority))
+    return load_certificate(chain, key)
 
 
 async def test_a_call_reaches_only_the_member_that_was_called():
@@ -73,9 +45,9 @@ async def test_a_call_reaches_only_the_member_that_was_called():
 
 async def test_a_stranger_can_neither_call_nor_be_called():
     async with relaying() as scene:
-        for tunnel, to in ((Tunnel(scene.url, Identity()), b""), (scene.tunnel(0), bytes(32))):
+        for caller, to in ((Tunnel(scene.url, Identity()), b""), (scene.tunnel(0), bytes(32))):
             with pytest.raises(InputError, match="has other keys or another address"):
-                async with tunnel.open(to):
+                async with caller.open(to):
                     pass
 
 
@@ -117,9 +89,9 @@ async def test_a_member_follows_no_redirect():
         return response
 
     async with relaying() as scene, serve(None, *LOOPBACK, process_request=redirect) as other:
-        tunnel = Tunnel(f"ws://127.0.0.1:{other.sockets[0].getsockname()[1]}", Identity())
+        member = Tunnel(f"ws://127.0.0.1:{other.sockets[0].getsockname()[1]}", Identity())
         with pytest.raises(OSError, match="HTTP 302"):
-            async with tunnel.open():
+            async with member.open():
                 pass
 
 
@@ -134,11 +106,11 @@ async def test_a_members_oldest_stream_makes_way():
             await (await socket.ping())
 
 
-async def test_idle_strangers_make_way_and_lock_nobody_out(monkeypatch):
+async def test_idle_strangers_make_way_and_lock_nobody_out(monkeypatch, tls):
     monkeypatch.setattr(limits, "SPARE_CALLERS", 0)
     monkeypatch.setattr(server, "_GREETING_SECONDS", 10 * PATIENCE)
-    async with relaying() as scene, scene.tunnel(0).open() as member:
-        address = scene.url.removeprefix("ws://").split(":")
+    async with relaying(tls) as scene, scene.tunnel(0).open() as member:
+        address = urlsplit(scene.url).netloc.split(":")
         strangers = [await asyncio.open_connection(*address) for _ in range(30)]
         with contextlib.suppress(ConnectionResetError):
             assert await strangers[0][0].read() == b""
@@ -178,3 +150,75 @@ async def test_a_receiver_that_does_not_read_holds_back_the_sender():
             # 256 MB, which is many times what the system's own buffers hold.
             for _ in range(2**28 // relay.CHUNK_BYTES):
                 await asyncio.wait_for(caller.send(bytes(relay.CHUNK_BYTES)), 1)
+
+
+@pytest.fixture
+def hurried(monkeypatch):
+    """Every limit on a connection's silence and its closing, at a hundredth."""
+    # The timeout is websockets' default, unless the options set another.
+    options = {"ping_timeout": 20} | relay.WEBSOCKET_OPTIONS
+    for name in ("ping_interval", "ping_timeout"):
+        if options[name] is not None:
+            monkeypatch.setitem(relay.WEBSOCKET_OPTIONS, name, options[name] / 100)
+    monkeypatch.setattr(tunnel, "_CLOSE_SECONDS", 0.02)
+    monkeypatch.setattr(server, "_ABSENCE_SECONDS", 0.02)
+
+
+@contextlib.asynccontextmanager
+async def spliced(socket):
+    """The reader and writer of a program whose stream goes over this WebSocket."""
+    near, far = [await asyncio.open_connection(sock=end) for end in socketpair()]
+    carrying = asyncio.create_task(tunnel.splice(socket, far))
+    with contextlib.closing(near[1]):
+        yield near
+    await carrying
+
+
+@pytest.mark.parametrize("slow_end", ["sender", "receiver"])
+async def test_a_slow_stream_arrives_whole(hurried, tls, slow_end):
+    # The link takes over twice as long for it as a ping may go unanswered.
+    content = os.urandom(50 * SlowLink.PIECE_BYTES)
+    async with relaying(tls) as scene, SlowLink(scene.url) as link:
+        scene.links[0 if slow_end == "sender" else 1] = link
+        async with scene.stream() as (caller, called), spliced(called) as (reader, _):
+            async with spliced(caller) as (_, writer):
+                writer.write(content)
+            assert await reader.read() == content
+
+
+async def test_a_stream_that_its_receiver_holds_back_is_kept(hurried, tls):
+    chunks = [os.urandom(relay.CHUNK_BYTES) for _ in range(4 * relay.QUEUED_CHUNKS)]
+    async with relaying(tls) as scene, scene.stream() as (caller, called):
+        sending = asyncio.gather(*map(caller.send, chunks))
+        # A connection that goes dead later is given up first.
+        async with SlowLink(scene.url) as link:
+            scene.links[2] = link
+            for _ in range(2):
+                async with scene.tunnel(2).open() as other:
+                    link.fall_silent()
+                    await other.wait_closed()
+        assert [await called.recv() for _ in chunks] == chunks
+        await sending
+        await called.send(b"still there")
+        assert await caller.recv() == b"still there"
+
+
+@pytest.mark.parametrize("sending", [False, True], ids=["idle", "sending"])
+async def test_both_ends_notice_a_link_that_falls_silent(hurried, tls, sending):
+    async with relaying(tls) as scene, SlowLink(scene.url) as link:
+        scene.links[0] = link
+        async with scene.stream() as (cut_off, other):
+            link.fall_silent()
+            if sending:
+                await asyncio.gather(send_until_closed(cut_off), send_until_closed(other))
+            await cut_off.wait_closed()
+            await other.wait_closed()
+            assert cut_off.close_code == CloseCode.ABNORMAL_CLOSURE
+            assert other.close_code == CloseCode.NORMAL_CLOSURE
+
+
+async def send_until_closed(socket):
+    with contextlib.suppress(ConnectionClosed):
+        while True:
+            await socket.send(bytes(relay.CHUNK_BYTES))
+            await asyncio.sleep(0)

@@ -6,7 +6,6 @@ import functools
 import logging
 import os
 import ssl
-import urllib.request
 from collections.abc import AsyncIterator
 
 from websockets.asyncio.client import ClientConnection, connect
@@ -19,11 +18,16 @@ from websockets.exceptions import (
     WebSocketException,
 )
 
+from hushsum_agent.transport.liveness import (
+    WatchedConnection,
+    close_when_delivered,
+    discard_the_rest,
+)
+from hushsum_agent.transport.proxies import proxy_for
 from hushsum_agent.transport.sockets import NotConnectedError, Stream, describe_trouble
 from hushsum_core.errors import InputError
 from hushsum_core.protocol import relay, wire
 from hushsum_core.protocol.control import PROTOCOL_VERSION
-from hushsum_core.study.members import parse_relay
 from hushsum_keydist.identity import Identity
 
 _OPEN_SECONDS = 6.0
@@ -34,7 +38,7 @@ _library_log = logging.getLogger("hushsum.tunnel.websockets")
 _library_log.disabled = True
 
 
-class _Connection(ClientConnection):
+class _Connection(WatchedConnection, ClientConnection):
     def connection_lost(self, exc: Exception | None) -> None:
         # Behind a proxy, a failed TLS handshake loses a connection that was never made.
         if hasattr(self, "transport"):
@@ -53,7 +57,7 @@ class Tunnel:
     def __init__(self, url: str, identity: Identity) -> None:
         self._url = url
         self._identity = identity
-        self._proxy = _proxy_for(url)
+        self._proxy = proxy_for(url)
         self._tls = _trusting(os.environ.get("SSL_CERT_FILE")) if url.startswith("wss") else None
 
     @contextlib.asynccontextmanager
@@ -89,9 +93,9 @@ class Tunnel:
                 **relay.WEBSOCKET_OPTIONS,
             )
         except (OSError, EOFError, WebSocketException, ImportError, ValueError) as error:
-            if isinstance(error, InvalidProxy | ImportError | ValueError) and not isinstance(
-                error, OSError
-            ):
+            unusable = isinstance(error, InvalidProxy | ImportError | ValueError)
+            # A certificate that is not trusted is both a ValueError and an OSError.
+            if unusable and not isinstance(error, OSError):
                 # Never echoed: it may hold a password.
                 raise InputError(
                     "The proxy in https_proxy cannot be used. Write it as http://HOST:PORT or as "
@@ -104,8 +108,10 @@ class Tunnel:
     def _explain(self, error: Exception) -> str:
         if isinstance(error, InvalidProxyStatus):
             status = error.response.status_code
-            hint = "; it wants a valid user and password in https_proxy" * (status in (401, 407))
-            return f"the proxy answered HTTP {status}{hint}"
+            answer = f"the proxy answered HTTP {status}"
+            if status in (401, 407):
+                return f"{answer}; it wants a valid user and password in https_proxy"
+            return answer
         if isinstance(error, ssl.SSLCertVerificationError):
             return (
                 f"the certificate is not trusted: {error.verify_message.rstrip('.')}; name a "
@@ -113,11 +119,11 @@ class Tunnel:
             )
         if isinstance(error, InvalidStatus):
             return f"its address answered HTTP {error.response.status_code}, not as a relay"
-        who = "the proxy" if self._proxy else "the relay"
         if isinstance(error, ProxyError):
             return "the proxy gave no valid answer"
         if isinstance(error, ssl.SSLError | WebSocketException):
             return "its address did not answer as a relay"
+        who = "the proxy" if self._proxy else "the relay"
         return f"{who}: {describe_trouble(error)}"
 
     async def _request(self, socket: ClientConnection, to: bytes, call: bytes) -> None:
@@ -148,15 +154,6 @@ def _trusting(authorities: str | None) -> ssl.SSLContext:
     return ssl.create_default_context()
 
 
-def _proxy_for(url: str) -> str | None:
-    """By https_proxy and no_proxy. As for curl, a proxy may be written with no scheme."""
-    proxies = urllib.request.getproxies()
-    proxy = proxies.get("https") or (None if url.startswith("wss") else proxies.get("http"))
-    if not proxy or urllib.request.proxy_bypass(str(parse_relay(url))):
-        return None
-    return proxy if "://" in proxy else f"http://{proxy}"
-
-
 async def splice(socket: ClientConnection, stream: Stream) -> None:
     """Copy both ways. When one side ends, what it has sent still reaches the other."""
     reader, writer = stream
@@ -165,12 +162,13 @@ async def splice(socket: ClientConnection, stream: Stream) -> None:
         with contextlib.suppress(OSError, ConnectionClosed):
             while chunk := await reader.read(relay.CHUNK_BYTES):
                 await socket.send(chunk)
-        await socket.close()
+        await close_when_delivered(socket)
 
     async def inward() -> None:
         with contextlib.closing(writer), contextlib.suppress(OSError, ConnectionClosed):
             while True:
                 writer.write(await socket.recv(decode=False))
                 await writer.drain()
+        await discard_the_rest(socket)
 
     await asyncio.gather(outward(), inward())

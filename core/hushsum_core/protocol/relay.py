@@ -11,12 +11,16 @@ CHUNK_BYTES = 2**16
 QUEUED_CHUNKS = 4
 # Often enough that a proxy does not take a connection for idle.
 PING_SECONDS = 5.0
+# A peer from which no byte has come in this many intervals between pings is taken for dead.
+SILENT_INTERVALS = 4
 # How long a caller is kept waiting for the member that it has called.
 ANSWER_SECONDS = 10.0
 # For both ends of every WebSocket. Ciphertext does not compress.
 WEBSOCKET_OPTIONS: dict[str, Any] = {
     "compression": None,
     "ping_interval": PING_SECONDS,
+    # A ping waits behind data, so a late answer does not show that the peer is dead.
+    "ping_timeout": None,
     "max_size": CHUNK_BYTES,
     "max_queue": QUEUED_CHUNKS,
 }

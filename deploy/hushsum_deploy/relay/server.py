@@ -17,11 +17,17 @@ from typing import Any
 from websockets.asyncio.server import ServerConnection, broadcast, serve
 from websockets.exceptions import ConnectionClosed
 
+from hushsum_agent.transport.liveness import (
+    WatchedConnection,
+    close_when_delivered,
+    discard_the_rest,
+)
 from hushsum_agent.transport.sockets import allow_open_files
 from hushsum_core import limits
 from hushsum_core.protocol import relay, wire
 from hushsum_core.protocol.control import PROTOCOL_VERSION
 from hushsum_core.study import Study
+from hushsum_deploy.relay.entrance import Entrance
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.identity import verify
 
@@ -29,6 +35,9 @@ _GREETING_SECONDS = 10.0
 # How long a member that is called may be between two connections.
 _ABSENCE_SECONDS = 2.0
 _LISTENING = b""
+_BACKLOG = 1024
+# A caller that makes way keeps its file for a few turns of the loop, so few may come in each turn.
+_ACCEPTS_PER_TURN = 16
 
 _log = logging.getLogger("hushsum")
 # Its log would hold a traceback for every stranger.
@@ -42,8 +51,10 @@ class Relay:
     def __init__(self, study: Study) -> None:
         self._url = study.relay or ""
         self._names = {each.key: each.name for each in (study.coordinator, *study.callers)}
-        # In a standing study, one key may have a site, its run and several analyses at once.
-        self._most_streams = limits.MAX_STREAMS + limits.MAX_ANALYST_CONNECTIONS * study.standing
+        self._most_streams = limits.MAX_STREAMS
+        if study.standing:
+            # One key may have a site, its run and several analyses at once.
+            self._most_streams += limits.MAX_ANALYST_CONNECTIONS
         self._streams: dict[tuple[bytes, bytes], list[ServerConnection]] = defaultdict(list)
         self._calls: dict[bytes, tuple[bytes, asyncio.Future[ServerConnection]]] = {}
         self._strangers: dict[ServerConnection, None] = {}
@@ -53,7 +64,8 @@ class Relay:
     def arrive(self, caller: ServerConnection) -> None:
         """The oldest makes way, so idle strangers can neither use up memory nor lock anyone out."""
         if len(self._strangers) >= self.most_strangers:
-            del self._strangers[oldest := next(iter(self._strangers))]
+            oldest = next(iter(self._strangers))
+            del self._strangers[oldest]
             oldest.transport.abort()
         self._strangers[caller] = None
         caller.connection_lost_waiter.add_done_callback(lambda _: self._strangers.pop(caller, None))
@@ -66,9 +78,12 @@ class Relay:
                 await caller.send(wire.pack(relay.Reply(admitted=False, connected=False)))
             elif request.call:
                 await self._answer(caller, request)
+            elif request.to:
+                with self._counted(caller, request):
+                    await self._call(caller, request)
             else:
                 with self._counted(caller, request):
-                    await (self._call if request.to else self._listen)(caller, request)
+                    await self._listen(caller, request)
 
     async def _authenticate(self, caller: ServerConnection) -> relay.SignIn | None:
         nonce = os.urandom(16)
@@ -99,9 +114,10 @@ class Relay:
     async def _listen(self, caller: ServerConnection, request: relay.SignIn) -> None:
         _log.info("%s is connected.", self._names[request.key])
         await caller.send(wire.pack(relay.Reply(admitted=True, connected=True)))
-        for call in [call for call, (to, _) in self._calls.items() if to == request.key]:
+        waiting = [call for call, (to, _) in self._calls.items() if to == request.key]
+        for call in waiting:
             await caller.send(call)
-        await caller.wait_closed()
+        await discard_the_rest(caller)
 
     async def _call(self, caller: ServerConnection, request: relay.SignIn) -> None:
         call = os.urandom(16)
@@ -119,10 +135,13 @@ class Relay:
                     break
         finally:
             self._calls.pop(call, None)
-        ends = (caller, answer.result()) if answer.done() else (caller,)
-        broadcast(ends, wire.pack(relay.Reply(admitted=True, connected=answer.done())))
+        reply = wire.pack(relay.Reply(admitted=True, connected=answer.done()))
         if answer.done():
-            await asyncio.gather(_copy(caller, answer.result()), _copy(answer.result(), caller))
+            called = answer.result()
+            broadcast([caller, called], reply)
+            await asyncio.gather(_copy(caller, called), _copy(called, caller))
+        else:
+            broadcast([caller], reply)
 
     async def _answer(self, called: ServerConnection, request: relay.SignIn) -> None:
         to, answer = self._calls.get(request.call, (None, None))
@@ -137,31 +156,39 @@ async def _copy(source: ServerConnection, target: ServerConnection) -> None:
     """The other direction goes on until it has delivered what it holds."""
     with contextlib.suppress(ConnectionClosed):
         async for chunk in source:
-            await target.send(chunk)
-    await target.close()
+            # With the target gone, reading goes on, or the source's answers would not be heard.
+            with contextlib.suppress(ConnectionClosed):
+                await target.send(chunk)
+    await close_when_delivered(target)
 
 
 async def run_relay(study: Study, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
-    """Serve until cancelled. It keeps no state, so it may be restarted at any time."""
+    """Serve on a selector loop until cancelled. It keeps no state, so it may be restarted."""
     hub = Relay(study)
     # Callers inherit it. Without it, a small message can wait 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    allow_open_files(3 * hub.most_strangers)
+    # For callers in TLS, for those that have yet to sign in, and for the members' own streams.
+    allow_open_files(4 * hub.most_strangers)
+    entrance = Entrance(listener, hub.most_strangers)
 
-    class Caller(ServerConnection):
+    class Caller(WatchedConnection, ServerConnection):
         def connection_made(self, transport: asyncio.BaseTransport) -> None:
             super().connection_made(transport)
+            entrance.forget(transport.get_extra_info("socket").fileno())
             hub.arrive(self)
 
-    server = await serve(
-        hub.attend,
-        sock=listener,
-        ssl=tls,
-        backlog=1024,
-        create_connection=Caller,
-        open_timeout=_GREETING_SECONDS,
-        close_timeout=_ABSENCE_SECONDS,
-        logger=_library_log,
-        **relay.WEBSOCKET_OPTIONS,
-    )
-    await server.serve_forever()
+    with listener, entrance:
+        server = await serve(
+            hub.attend,
+            sock=entrance,
+            ssl=tls,
+            backlog=_ACCEPTS_PER_TURN,
+            create_connection=Caller,
+            open_timeout=_GREETING_SECONDS,
+            close_timeout=_ABSENCE_SECONDS,
+            logger=_library_log,
+            **relay.WEBSOCKET_OPTIONS,
+        )
+        # asyncio has one number for the accepts in a turn and for the system's queue.
+        entrance.listen(_BACKLOG)
+        await server.serve_forever()
