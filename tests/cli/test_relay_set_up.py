@@ -64,19 +64,19 @@ def site(tmp_path_factory):
     with HandStudy(folder, relay=f"wss://{address}") as study:
         authority, flags = certify(folder, host := address.partition(":")[0])
         study.relay(*flags)
-        start_proxy(study, proxy, "--login", "me:s3cret")
+        start_proxy(study, proxy, "--login", "me:s3cret@/")
         yield study, {"proxy": proxy, "host": host, "authority": authority, "gone": free_address()}
 
 
 @pytest.mark.parametrize(
     ("proxy", "more", "exit_code", "words"),
     [
-        ("me:s3cret@{proxy}", {}, 0, "which admits this key"),
+        ("me:s3cret%40%2F@{proxy}", {}, 0, "which admits this key"),
         ("http://{gone}", {"no_proxy": "example.org,{host}"}, 0, "which admits this key"),
         ("http://me:s3cret2@{proxy}", {}, 4, "the proxy answered HTTP 407"),
         ("http://me:s3cret@{gone}", {}, 4, "the proxy: connection refused"),
         ("http://me:s3cret@{proxy}/path", {}, 2, "The proxy in https_proxy cannot be used"),
-        ("http://me:s3cret@{proxy}", {"SSL_CERT_FILE": ""}, 4, "the certificate is not trusted"),
+        ("me:s3cret%40%2F@{proxy}", {"SSL_CERT_FILE": ""}, 4, "the certificate is not trusted"),
     ],
     ids=["password", "no_proxy", "wrong password", "no proxy there", "malformed", "no authority"],
 )
