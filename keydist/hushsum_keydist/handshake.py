@@ -155,7 +155,7 @@ class Handshake:
         """For each later member in turn."""
         if self.me == LEADER:
             self._shared_key = os.urandom(KEY_BYTES)
-        payload = (self._shared_key or b"") * (self.me == LEADER)
+        payload = self._shared_key if self._shared_key and self.me == LEADER else b""
         grants = []
         for other in range(self.me + 1, len(self.hellos)):
             try:

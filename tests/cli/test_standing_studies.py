@@ -20,6 +20,7 @@ from hushsum_core.limits import MAX_CONTROL_BYTES
 from hushsum_core.study.file import load_study
 from hushsum_keydist.identity import Identity
 from support import commands
+from support.relays import start_proxy
 from support.standing import StandingStudy
 from support.studies import FORMULA, NAMES, free_address, pooled_fit, synthetic_tables
 
@@ -305,3 +306,20 @@ async def test_a_coordinator_that_renews_gets_no_second_run(study, monkeypatch):
     (run,) = study.requests("north")["ledger"]
     assert run["attempts"] == 1
     assert any("one request twice" in site.stderr for site in study.running.values())
+
+
+def test_a_proxy_that_takes_no_new_connection_is_named_until_it_is_mended(tmp_path):
+    with StandingStudy(tmp_path, relay=f"ws://{free_address()}") as study:
+        address = free_address()
+        proxy = start_proxy(study, address)
+        study.relay()
+        study.coordinator()
+        behind = {"south": ["env", f"https_proxy={address}", "no_proxy=", "NO_PROXY="]}
+        for site in [study.serve(name, prefix=behind.get(name, ())) for name in NAMES]:
+            site.wait_for("Ready for requests")
+        proxy.process.send_signal(signal.SIGUSR1)
+        proxy.wait_for("Resets new connections: True")
+        asking = study.ask(FORMULA)
+        asking.wait_for("south cannot reach the coordinator through the relay")
+        proxy.process.send_signal(signal.SIGUSR1)
+        study.assert_pooled(asking.json())

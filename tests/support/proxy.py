@@ -1,12 +1,15 @@
 """A web proxy that knows only CONNECT. It says what it does on standard error.
 
 python proxy.py HOST:PORT [--login USER:PASSWORD] [--idle SECONDS] [--delay SECONDS]
+
+SIGUSR1 makes it reset new connections while it keeps the old ones, until the next such signal.
 """
 
 import argparse
 import asyncio
 import base64
 import contextlib
+import signal
 import sys
 from functools import partial
 
@@ -25,7 +28,14 @@ async def copy(reader, writer, deadline, options):
             await writer.drain()
 
 
+def toggle(options):
+    options.resets = not options.resets
+    say(f"Resets new connections: {options.resets}")
+
+
 async def attend(options, reader, writer):
+    if options.resets:
+        return writer.transport.abort()
     with contextlib.closing(writer), contextlib.suppress(OSError, EOFError):
         head = await reader.readuntil(b"\r\n\r\n")
         verb, target = head.decode().split()[:2]
@@ -55,7 +65,8 @@ async def main():
     parser.add_argument("--login", default="")
     parser.add_argument("--idle", type=float)
     parser.add_argument("--delay", type=float, default=0)
-    options = parser.parse_args()
+    options = parser.parse_args(namespace=argparse.Namespace(resets=False))
+    asyncio.get_running_loop().add_signal_handler(signal.SIGUSR1, toggle, options)
     server = await asyncio.start_server(partial(attend, options), *options.address.rsplit(":", 1))
     say("Listening.")
     await server.serve_forever()

@@ -107,10 +107,12 @@ def late_imports(model: Model) -> list[str]:
     """What `load` and `run` will import. A launcher that only describes the task is spared it."""
     needed = {
         "hushsum_agent.run.analysis": True,
-        FAMILIES.modules["cox" if model.times else model.family]: not model.describe,
         "hushsum_core.models.formula.algebra": not is_plain_sum(parse_model(model).pieces),
         "scipy.interpolate": "ns(" in (model.formula or ""),
     }
+    if not model.descriptive:
+        needed[FAMILIES.modules[model.family]] = True
+        needed |= dict.fromkeys(FAMILIES[model.family].libraries, True)
     return [module for module, is_needed in needed.items() if is_needed]
 
 
