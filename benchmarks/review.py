@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from hushsum import Policy, ReadOptions
-from hushsum_agent.data.design.frame import ModelFrame
+from hushsum_agent.owner.plan_data import PlanData
 from hushsum_agent.owner.review import Loaded, Reviewer
 from hushsum_agent.owner.row_sets import pack_rows, row_set
 from hushsum_core.methods.settings import Settings
@@ -23,6 +23,7 @@ from hushsum_core.models.model import Model
 from hushsum_core.network.graphs import named_graph
 from hushsum_core.study import Study
 from hushsum_core.study.members import Member
+from hushsum_core.study.plan import Plan
 from hushsum_keydist.identity import Identity
 from hushsum_keydist.requests import Asker
 
@@ -35,7 +36,8 @@ def main() -> None:
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(ROWS, 2)), columns=["y", "x"])
     missing = rng.random(ROWS) < 0.05
-    frame = ModelFrame.open(table.assign(x=table.x.mask(missing)), MODEL, ReadOptions())
+    table = table.assign(x=table.x.mask(missing))
+    data = PlanData(table, ReadOptions(), {}, Plan.single(MODEL), Policy(), "a")
     ana = Identity()
     hub, *parties = (Member(name, Identity().public, None) for name in "habc")
     study = Study(None, Settings(), hub, tuple(parties), named_graph("ring", 3), version=2)
@@ -43,7 +45,7 @@ def main() -> None:
 
     def review(reviewer: Reviewer):
         request = Asker(study, ana, MODEL, "sealed", int(time.time())).request
-        return reviewer.review(request, lambda run: Loaded(frame, "table", {}))
+        return reviewer.review(request, lambda run: Loaded(data, "table")).recorder
 
     def seconds(reviewer: Reviewer) -> float:
         began = time.perf_counter()

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from hushsum._api.cluster import Cluster, local_cluster
     from hushsum._api.local import describe, fit, solve
     from hushsum._api.party import run_agent
-    from hushsum._api.results import Description, FitResult, Result, load_result
+    from hushsum._api.plans import run_plan
+    from hushsum._api.results import Description, FitResult, PlanResult, Result, load_result
     from hushsum._api.sites import Sites, connect
     from hushsum_agent.data.options import ReadOptions
     from hushsum_agent.owner.policy import Policy
@@ -28,6 +29,7 @@ __all__ = [
     "HushsumError",
     "InputError",
     "PartyError",
+    "PlanResult",
     "Policy",
     "ReadOptions",
     "Result",
@@ -38,6 +40,7 @@ __all__ = [
     "load_result",
     "local_cluster",
     "run_agent",
+    "run_plan",
     "solve",
 ]
 
@@ -45,7 +48,8 @@ _HOMES = {
     "hushsum._api.cluster": ("Cluster", "local_cluster"),
     "hushsum._api.local": ("describe", "fit", "solve"),
     "hushsum._api.party": ("run_agent",),
-    "hushsum._api.results": ("Description", "FitResult", "Result", "load_result"),
+    "hushsum._api.plans": ("run_plan",),
+    "hushsum._api.results": ("Description", "FitResult", "PlanResult", "Result", "load_result"),
     "hushsum._api.sites": ("Sites", "connect"),
     "hushsum_agent.owner.policy": ("Policy",),
     "hushsum_agent.data.options": ("ReadOptions",),

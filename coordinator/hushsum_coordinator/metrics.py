@@ -6,7 +6,8 @@ import msgspec
 from msgspec.structs import replace
 
 from hushsum_coordinator.coordinator import Coordinator
-from hushsum_coordinator.requests import Listing, RequestQueue
+from hushsum_coordinator.pending import Listing
+from hushsum_coordinator.requests import RequestQueue
 from hushsum_core.methods import METHODS
 from hushsum_core.network.graphs import EdgeSet
 from hushsum_core.network.schedule import EXCHANGES, WINDOW_ROUNDS
@@ -60,6 +61,8 @@ class Metrics(msgspec.Struct, frozen=True):
     refused: int
     parties: tuple[PartyMetrics, ...]
     hold_up: str = ""
+    # The place of the step that a plan has reached.
+    step: int = 0
     # A standing study's latest requests, the newest first.
     requests: tuple[Listing, ...] | None = None
 
@@ -120,6 +123,7 @@ def measure(
         refused=coordinator.refused,
         parties=tuple(_parties(coordinator)),
         hold_up=coordinator.hold_up,
+        step=heartbeats[0].step,
     )
 
 

@@ -81,11 +81,12 @@ class _Server:
             if not isinstance(join, control.Join):
                 return
             connection = _Connection(writer, met.channel)
+            place = met.party
             if isinstance(coordinator, RequestQueue):
-                coordinator = coordinator.host_of(met.party, join)
-            if coordinator.join(met.party, connection, join, time.monotonic()):
+                coordinator, place = coordinator.host_of(place, join)
+            if coordinator.join(place, connection, join, time.monotonic()):
                 self._unauthenticated.pop(writer, None)
-                await self._listen(coordinator, met.party, connection, reader, met.channel)
+                await self._listen(coordinator, place, connection, reader, met.channel)
         except (OSError, EOFError, ForgeryError, MalformedError):
             coordinator.refuse(None, "")
         finally:

@@ -50,6 +50,12 @@ def error_for(exit_code: int, message: str) -> HushsumError:
     return kinds.get(exit_code, PartyError)(message, public=message)
 
 
+def error_with_status(status: str, message: str) -> HushsumError:
+    """Rebuild an error from the `status` under which a result keeps it."""
+    exit_codes = {kind.status: kind.exit_code for kind in (InputError, ConvergenceError)}
+    return error_for(exit_codes.get(status, PartyError.exit_code), message)
+
+
 def peer_fault(name: str, what: str) -> PartyError:
     """Blame an authenticated sender for breaking the protocol."""
     message = f"{name} {what}. Check that it runs an unmodified Hushsum of the same version."

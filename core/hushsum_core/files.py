@@ -11,6 +11,8 @@ from pathlib import Path
 from hushsum_core.errors import InputError
 from hushsum_core.limits import MAX_STUDY_BYTES, require_within
 
+RESULT_FILE = "result.json"
+
 _TRIAL_BYTES = 2**16
 
 

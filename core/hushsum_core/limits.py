@@ -57,6 +57,17 @@ MAX_EXPRESSION_DEPTH = 60
 # Size of an exponent
 MAX_EXPONENT = 100
 
+# A plan file
+MAX_PLAN_BYTES = 2**17
+# Its steps
+MAX_STEPS = 200
+# Its variables
+MAX_VARIABLES = 500
+# Its cohort's criteria
+MAX_CRITERIA = 50
+# Characters in its purpose
+MAX_PURPOSE_CHARS = 2_000
+
 # Rows of a worksheet
 MAX_SHEET_ROWS = 2**20
 # Unpacked size of a compressed table

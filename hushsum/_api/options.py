@@ -35,6 +35,7 @@ class TableOptions(TypedDict, total=False):
     """What regressions, descriptions and curves all take."""
 
     levels: Mapping[str, Sequence[Level]]
+    where: str | None
 
 
 class ModelOptions(TableOptions, total=False):
@@ -132,18 +133,18 @@ def _bound_pairs(bounds: Any) -> list[Any]:
 
 def _checked(fields: Mapping[str, object], kind: type[T]) -> T:
     try:
-        return msgspec.convert(_plain(fields), kind)
+        return msgspec.convert(plain(fields), kind)
     except msgspec.ValidationError as error:
         problem = str(error).replace("$.", "").replace("array", "list").replace("null", "None")
         raise InputError(f"{problem}. Correct that argument.") from None
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """NumPy numbers, pandas indexes and paths, as the built-in values that they stand for."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, PathLike):
         return fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value

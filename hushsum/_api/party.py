@@ -100,4 +100,4 @@ async def take_part(
 
 def direct_transport(study: Study, party: int, listen: str | None) -> DirectTransport:
     address = listen_address(study.parties[party].address, listen)
-    return DirectTransport(address, study.model.dimension)
+    return DirectTransport(address, study.dimension)

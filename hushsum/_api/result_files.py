@@ -6,6 +6,7 @@ import io
 import itertools
 import logging
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,14 +15,16 @@ import msgspec
 import numpy as np
 
 from hushsum._results.description import description_table
+from hushsum._results.plan import PlanRecord, StepError, cohort_table
 from hushsum._results.record import RESULT_VERSION, Record
 from hushsum._results.regression import Coefficient, coefficient_table
 from hushsum_core.errors import InputError
-from hushsum_core.files import decode_text, write_atomically
+from hushsum_core.files import RESULT_FILE, decode_text, write_atomically
 from hushsum_core.models import FAMILIES
 
-RESULT_FILE = "result.json"
 _FILES = (RESULT_FILE, "coefficients.csv", "description.csv", "report.html")
+# The folder of a plan's tables.
+_TABLES = "tables"
 
 _log = logging.getLogger("hushsum")
 
@@ -57,7 +60,7 @@ def _set_aside(folder: Path) -> Path | None:
     try:
         aside = next(path for name in names if not (path := folder / "earlier" / name).exists())
         aside.mkdir(parents=True, exist_ok=True)
-        for name in _FILES:
+        for name in (*_FILES, _TABLES) if _holds_a_plan(folder) else _FILES:
             with contextlib.suppress(FileNotFoundError):
                 (folder / name).replace(aside / name)
     except OSError as error:
@@ -68,11 +71,19 @@ def _set_aside(folder: Path) -> Path | None:
     return aside
 
 
+def _holds_a_plan(folder: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return isinstance(read_record(folder), PlanRecord)
+    return False
+
+
 def _same_result(one: Path, other: Path) -> bool:
     try:
         a = read_record(one)
         b = read_record(other)
     except InputError:
+        return False
+    if not (isinstance(a, Record) and isinstance(b, Record)):
         return False
     if any(
         getattr(a, key) != getattr(b, key) for key in ("model", "settings", "parties", "n_rows")
@@ -84,29 +95,41 @@ def _same_result(one: Path, other: Path) -> bool:
     return len(ours) == len(theirs) and np.allclose(ours, theirs, 1e-9, 0, equal_nan=True)
 
 
-class _Versioned(msgspec.Struct):
+class _Outline(msgspec.Struct):
     version: int
+    steps: dict[str, msgspec.Raw] | None = None
 
 
-def save_record(record: Record, folder: Path) -> None:
+def save_record(record: Record | PlanRecord, folder: Path) -> None:
     """The result comes first, so that trouble with the other files cannot cost it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(
             folder / RESULT_FILE, msgspec.json.format(msgspec.json.encode(record.stored()))
         )
-        tables: dict[str, Sequence[Sequence[object]]] = {
-            "coefficients.csv": [Coefficient._fields, *coefficient_table(record)],
-            "description.csv": description_table(record) if record.model.descriptive else [],
-        }
-        for name, rows in tables.items():
+        for name, rows in _tables(record).items():
             if rows[1:]:
+                (folder / name).parent.mkdir(exist_ok=True)
                 write_atomically(folder / name, _csv(rows))
         from hushsum._web.report import render_report
 
         write_atomically(folder / "report.html", render_report(record).encode())
     except OSError as error:
         raise InputError(f"Cannot save the result in {folder}: {error.strerror}.") from None
+
+
+def _tables(record: Record | PlanRecord) -> dict[str, Sequence[Sequence[object]]]:
+    if isinstance(record, Record):
+        if record.model.descriptive:
+            return {"description.csv": description_table(record)}
+        return {"coefficients.csv": [Coefficient._fields, *coefficient_table(record)]}
+    tables: dict[str, Sequence[Sequence[object]]] = {f"{_TABLES}/cohort.csv": cohort_table(record)}
+    for number, (name, step) in enumerate(record.steps.items(), 1):
+        if isinstance(step, Record):
+            # A step's name is a stranger's text, and must not choose the file's place.
+            safe = "-".join(re.findall(r"[A-Za-z0-9_]+", name))[:40]
+            (tables[f"{_TABLES}/{number:02}-{safe}.csv"],) = _tables(step).values()
+    return tables
 
 
 def _csv(rows: Sequence[Sequence[object]]) -> bytes:
@@ -124,7 +147,7 @@ def _cell(value: object) -> object:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def read_record(path: Path) -> Record:
+def read_record(path: Path) -> Record | PlanRecord:
     path = path / RESULT_FILE if path.is_dir() else path
     try:
         return decode_record(path.read_bytes(), str(path))
@@ -132,17 +155,27 @@ def read_record(path: Path) -> Record:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def decode_record(content: bytes, name: str) -> Record:
+def decode_record(content: bytes, name: str) -> Record | PlanRecord:
     try:
         raw = decode_text(content, name)
-        version = msgspec.json.decode(raw, type=_Versioned).version
+        outline = msgspec.json.decode(raw, type=_Outline)
+        version = outline.version
         if version != RESULT_VERSION:
             raise InputError(f"{name} is a result of format {version}. Upgrade Hushsum to open it.")
-        return _in_model_order(msgspec.json.decode(raw, type=Record))
+        if outline.steps is None:
+            return _in_model_order(msgspec.json.decode(raw, type=Record))
+        steps = {name: _decode_step(step) for name, step in outline.steps.items()}
+        return msgspec.structs.replace(msgspec.json.decode(raw, type=PlanRecord), steps=steps)
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
         raise InputError(
             f"{name} is not a Hushsum result ({error}). Give the {RESULT_FILE} that --out wrote."
         ) from None
+
+
+def _decode_step(raw: msgspec.Raw) -> Record | StepError:
+    with contextlib.suppress(msgspec.ValidationError):
+        return msgspec.json.decode(raw, type=StepError)
+    return _in_model_order(msgspec.json.decode(raw, type=Record))
 
 
 def _in_model_order(record: Record) -> Record:

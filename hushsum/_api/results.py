@@ -11,12 +11,13 @@ import numpy as np
 
 from hushsum._api.result_files import read_record, replacing, save_record
 from hushsum._results.description import description_table
+from hushsum._results.plan import PlanRecord, summarise_plan
 from hushsum._results.record import Record
 from hushsum._results.regression import Coefficient, Ratio, coefficient_table, ratio_table
 from hushsum._results.summary import summarise
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.arrays import Array
-from hushsum_core.errors import InputError
+from hushsum_core.errors import HushsumError, InputError
 from hushsum_core.limits import MAX_COVARIANCE_COLUMNS
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.results import JointTest
@@ -104,7 +105,8 @@ class FitResult(Result):
         if self._record.covariance is None:
             raise InputError(
                 "This result has no covariance matrix. There is none with an l1 penalty, with "
-                f"over {MAX_COVARIANCE_COLUMNS} columns, or in a result of Hushsum 1.0."
+                f"over {MAX_COVARIANCE_COLUMNS} columns, or in a result of Hushsum 1.0. In a "
+                "study, a plan's step must ask for it, with `covariance = true`."
             )
         rows = zip(self.coefficients, np.array(self._record.covariance, float), strict=True)
         return _frame([(term, *row) for term, row in rows], ("", *self.coefficients))
@@ -154,6 +156,41 @@ class Description(Result):
         return _frame(rows, headings)
 
 
+class PlanResult:
+    """The end of a plan. Printing it gives a summary, and `result[name]` gives one step.
+
+    `steps` has a `FitResult` or a `Description` for each step that gave one, and `errors` has the
+    error of each other step. `status` is `converged` if there is none. `cohort` lists the `name`
+    and the `rows` that remain after each criterion.
+    """
+
+    def __init__(self, record: PlanRecord) -> None:
+        self._record = record
+        self.title: str = record.title
+        self.status: str = record.status
+        self.parties: tuple[str, ...] = record.parties
+        self.cohort: list[dict[str, Any]] = list(msgspec.to_builtins(record.cohort))
+        self.steps: dict[str, Any] = {
+            name: result_of(step) for name, step in record.results.items()
+        }
+        self.errors: dict[str, HushsumError] = {
+            name: step.exception() for name, step in record.errors.items()
+        }
+
+    def __getitem__(self, step: str) -> Any:
+        if step in self.errors:
+            raise self.errors[step]
+        return self.steps[step]
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the files of `--out`. `load_result` reads them back."""
+        with replacing(Path(folder)):
+            save_record(self._record, Path(folder))
+
+    def __repr__(self) -> str:
+        return summarise_plan(self._record)
+
+
 def _frame(rows: Sequence[Sequence[object]], columns: Sequence[str]) -> "pd.DataFrame":
     import pandas as pd
 
@@ -169,6 +206,7 @@ def result_of(record: Record) -> Result:
     return kind(record)
 
 
-def load_result(path: str | PathLike[str]) -> Result:
-    """Open a saved result, from its folder or its result.json. A regression is a `FitResult`."""
-    return result_of(read_record(Path(path)))
+def load_result(path: str | PathLike[str]) -> Any:
+    """Open a saved `Result` or `PlanResult`, from its folder or its result.json."""
+    record = read_record(Path(path))
+    return PlanResult(record) if isinstance(record, PlanRecord) else result_of(record)

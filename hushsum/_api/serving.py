@@ -8,12 +8,10 @@ from pathlib import Path
 
 import msgspec
 
+from hushsum._api.copies import Copies
 from hushsum._api.party import direct_transport
-from hushsum._api.result_files import RESULT_FILE
-from hushsum._results.record import make_record
 from hushsum_agent.data.tables import Source
-from hushsum_agent.owner.ledger import RESULT_DIGITS, RESULTS_FOLDER
-from hushsum_agent.owner.policy import check_study, policy_in
+from hushsum_agent.owner.policy import Policy, check_study, policy_in
 from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_agent.run.agent import find_party
 from hushsum_agent.run.site import StandingSite
@@ -22,18 +20,16 @@ from hushsum_agent.transport import Transport
 from hushsum_agent.transport.sockets import LOOPBACK, listen_address, listen_on, run_loop
 from hushsum_agent.transport.standing import stay_connected
 from hushsum_core.errors import InputError, did_you_mean, printable
-from hushsum_core.files import prepare_folder, write_atomically
+from hushsum_core.files import prepare_folder
 from hushsum_core.models.model import Model
-from hushsum_core.models.results import PartyResult
 from hushsum_core.study import Study
 from hushsum_core.study.members import Address
 from hushsum_deploy.local.roles import Role
 from hushsum_keydist.identity import Identity
-from hushsum_keydist.requests import Outcome
 
-_UNATTENDED = (
-    "Plain models run without your approval. The guards catch accidents, but an analyst who pries "
-    "can rebuild your columns unless you approve every model. To do that, give --require-approval."
+_PRYING = (
+    "The guards catch accidents, but an analyst who pries can rebuild your columns unless you "
+    "approve every model."
 )
 
 _log = logging.getLogger("hushsum")
@@ -59,32 +55,30 @@ async def serve(
         import_module(name)
 
     def open_transport(run: Study) -> Transport:
-        return direct_transport(run, party, listen)
+        return direct_transport(run, find_party(run, identity), listen)
 
-    def publish(run: Study, result: PartyResult) -> Outcome:
-        record = make_record(run, {study.names[party]: result})
-        stored = msgspec.json.encode(record.stored())
-        folder = state / RESULTS_FOLDER / run.request.hex()[:RESULT_DIGITS]
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(folder / RESULT_FILE, msgspec.json.format(stored), private=True)
-            show(f"Done. Your copy of the result is in {folder}")
-        except OSError as error:
-            _log.warning("Cannot keep a copy of the result in %s: %s.", folder, error.strerror)
-        return Outcome(digest=record.digest(), result=stored)
-
-    site = StandingSite(study, identity, owner, source, state, open_transport, publish, show)
+    copies = Copies(study.names[party], show)
+    site = StandingSite(study, identity, owner, source, state, open_transport, copies, show)
     show(
         f"{study.names[party]} serves the study with the fingerprint {study.fingerprint}.\n"
         f"  analysts: {', '.join(served(study, owner)) or 'none'}\n"
         f"  columns offered: {printable(', '.join(site.table.columns), 4000) or 'none'}"
     )
-    if not owner.policy.require_approval:
-        _log.warning("%s", _UNATTENDED)
+    _warn_of_unattended_runs(study, owner.policy)
     try:
         await stay_connected(study, identity, study.parties[party], site)
     finally:
         await site.close()
+
+
+def _warn_of_unattended_runs(study: Study, policy: Policy) -> None:
+    if policy.require_approval:
+        return
+    if study.version < 3:
+        advice = "To do that, give --require-approval."
+        _log.warning("Plain models run without your approval. %s %s", _PRYING, advice)
+    elif trusted := ", ".join(policy.trust_analysts):
+        _log.warning("Plain models of %s run without your approval. %s", trusted, _PRYING)
 
 
 def served(study: Study, owner: SiteSettings) -> list[str]:
@@ -99,12 +93,19 @@ def check_site(study: Study, owner: SiteSettings) -> None:
             "a standing study with `hushsum init` and no --formula."
         )
     names = [each.name for each in study.callers]
-    for name in owner.policy.allow_analysts or ():
-        if name not in names:
-            raise InputError(
-                f"--allow-analysts names {name!r}, who is not in the study. "
-                + did_you_mean(name, names)
-            )
+    for flag, named in (
+        ("--allow-analysts", owner.policy.allow_analysts or ()),
+        ("--trust-analysts", owner.policy.trust_analysts),
+    ):
+        for name in named:
+            if name not in names:
+                hint = did_you_mean(name, names)
+                raise InputError(f"{flag} names {name!r}, who is not in the study. {hint}")
+    if owner.policy.trust_analysts and study.version < 3:
+        raise InputError(
+            "--trust-analysts is for a study of version 3. In this one, every analyst's plain "
+            "models run unattended, unless you give --require-approval."
+        )
     check_study(policy_in(study, owner.policy), study)
 
 

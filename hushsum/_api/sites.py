@@ -19,15 +19,19 @@ from hushsum._api.options import (
     require_known,
     split_options,
 )
+from hushsum._api.plans import GivenPlan, as_plan, result_with_warnings
 from hushsum._api.result_files import decode_record
-from hushsum._api.results import Description, FitResult
+from hushsum._api.results import Description, FitResult, PlanResult
+from hushsum._results.plan import PlanRecord
 from hushsum._results.record import Record
 from hushsum_agent.run.analyst import AnalystSession, find_analyst
+from hushsum_agent.run.offers import check_offers
 from hushsum_agent.transport.sockets import run_loop
 from hushsum_agent.transport.standing import stay_connected
 from hushsum_core.errors import InputError, listed, peer_fault, printable
 from hushsum_core.methods.settings import Settings
 from hushsum_core.study.file import load_study
+from hushsum_core.study.plan import PLAN_METHOD, Plan
 from hushsum_keydist.identity import Identity
 from hushsum_keydist.requests import Asker
 
@@ -55,22 +59,42 @@ class Analyst:
             )
         usual = self.study.run
         model, settings = split_options({"timeout": usual.timeout, **options}, usual.method)
-
-        def sign() -> Asker:
-            return Asker(self.study, self._identity, model, settings.method, int(time.time()))
-
-        session = await self._talk(sign, show, settings.timeout)
-        leader = self.study.names[0]
-        record = decode_record(session.result, f"The answer of {leader}")
-        digest = record.digest()
-        vouched = zip(self.study.names, session.digests, strict=True)
-        if others := [name for name, theirs in vouched if theirs != digest]:
-            raise peer_fault(leader, f"sent another result than that of {listed(others)}")
+        record = await self._request(Plan.single(model), settings, show)
+        if not isinstance(record, Record):
+            raise peer_fault("The leader", "sent the result of a plan")
         return record
 
-    async def look(self) -> dict[str, tuple[str, ...] | None]:
+    async def run_plan(self, plan: Plan, timeout: float | None, show: Show) -> PlanRecord:
+        patience = self.study.run.timeout if timeout is None else timeout
+        settings = Settings(method=PLAN_METHOD, timeout=patience)
+        names = self.study.running(plan, PLAN_METHOD).names
+        plan.check_parties(names)
+        offers = await self.look(max(patience, _LOOK_SECONDS), show)
+        check_offers(plan, {name: offers[name] for name in names})
+        record = await self._request(plan, settings, show)
+        if not isinstance(record, PlanRecord):
+            raise peer_fault("The leader", "sent the result of a single model")
+        return record
+
+    async def _request(self, plan: Plan, settings: Settings, show: Show) -> Record | PlanRecord:
+        def sign() -> Asker:
+            return Asker(self.study, self._identity, plan, settings.method, int(time.time()))
+
+        session = await self._talk(sign, show, settings.timeout)
+        leader = next(iter(session.digests))
+        record = decode_record(session.result, f"The answer of {leader}")
+        digest = record.digest()
+        if others := [name for name, theirs in session.digests.items() if theirs != digest]:
+            raise peer_fault(leader, f"sent another result than that of {listed(others)}")
+        if session.stored:
+            show(printable(f"The data is unchanged, so this is the result of {record.date}"), "")
+        return record
+
+    async def look(
+        self, patience: float = _LOOK_SECONDS, show: Show = lambda stage, detail: None
+    ) -> dict[str, tuple[str, ...] | None]:
         """Each party's columns, or None if it is not up."""
-        session = await self._talk(None, lambda stage, detail: None, _LOOK_SECONDS)
+        session = await self._talk(None, show, patience)
         return {
             name: None if columns is None else tuple(map(printable, columns))
             for name, columns in zip(self.study.names, session.overview.columns, strict=True)
@@ -105,6 +129,14 @@ class Sites:
     ) -> Description:
         """Table 1 or survival curves of the pooled rows, as `hushsum.describe` gives them."""
         return Description(self._ask(description_options(features, options)))
+
+    def run_plan(self, plan: GivenPlan, *, timeout: float | None = None) -> PlanResult:
+        """Run a plan once its owners have approved it, as `hushsum run --study` does.
+
+        After `timeout` seconds it raises a `PartyError`, and the plan stays with the owners.
+        """
+        job = partial(self._analyst.run_plan, as_plan(plan), timeout, _Lines().show)
+        return result_with_warnings(run_aside(job))
 
     def _ask(self, options: Mapping[str, Any]) -> Record:
         record: Record = run_aside(partial(self._analyst.ask, options, _Lines().show))

@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperGroup
 
 from hushsum import __version__
-from hushsum._cli import deploy, engines, models, owner, research, runs, set_up
+from hushsum._cli import deploy, engines, models, owner, plans, research, runs, set_up
 from hushsum._cli.console import command
 from hushsum_core.errors import InputError
 
@@ -67,7 +67,8 @@ def _register(group: typer.Typer, *functions: Callable[..., None]) -> None:
         group.command(hidden=function is deploy.remote, short_help=summary)(command(function))
 
 
-_register(app, runs.demo, models.fit, models.describe, set_up.keygen, set_up.init, set_up.check)
+_register(app, runs.demo, models.fit, models.describe, plans.run)
+_register(app, set_up.keygen, set_up.init, set_up.check)
 _register(app, runs.coordinator, runs.agent, owner.serve, owner.requests, runs.relay)
 _register(app, research.audit, research.reproduce)
 _deploy = typer.Typer(help=deploy.HELP, no_args_is_help=True, rich_markup_mode=None)

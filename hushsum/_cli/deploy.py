@@ -143,7 +143,7 @@ def remote(context: Context, console: flags.Text) -> None:
     order = accept_order()
     _play(context, order.arguments, prints=False)
     if order.arguments[0] == "agent":
-        from hushsum._api.result_files import RESULT_FILE
+        from hushsum_core.files import RESULT_FILE
 
         send_result(Path(order.folder, RESULT_FILE))
 

@@ -166,12 +166,17 @@ def _standing_policy(
     require_approval: Annotated[
         bool, Option("--require-approval", help="Make every model wait for your approval.")
     ] = False,
+    trust_analysts: Annotated[
+        str | None,
+        Option(metavar="A,B,...", help="In a version 3 study, run their plain models unattended."),
+    ] = None,
     daily_runs: Annotated[
         int | None, Option(metavar="N", help="Refuse more runs in 24 hours.  [default: 1000]")
     ] = None,
 ) -> Keywords:
     given = {
         "allow_analysts": split_names(allow_analysts),
+        "trust_analysts": split_names(trust_analysts),
         "require_approval": require_approval or None,
     }
     return _given(given | {"daily_runs": daily_runs})

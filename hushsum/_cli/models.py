@@ -19,6 +19,12 @@ class _Parties(NamedTuple):
     study: Path | None
     key: Path | None
 
+    def require_own_files_for(self, read: ReadOptions) -> None:
+        if self.study is not None and read != ReadOptions():
+            raise InputError(
+                "Each site decides how its own data is read. Leave the reading flags out."
+            )
+
 
 def _parties(
     files: Annotated[
@@ -95,8 +101,7 @@ def _run(
     options: flags.Keywords,
     out: Path | None,
 ) -> None:
-    if parties.study is not None and read != ReadOptions():
-        raise InputError("Each site decides how its own data is read. Leave the reading flags out.")
+    parties.require_own_files_for(read)
     with saving_in(console, out):
         if parties.study is not None and parties.key is not None:
             from hushsum._api.sites import Analyst

@@ -33,7 +33,7 @@ def serve(
 ) -> None:
     """Answer the requests of a standing study as one party, until stopped.
 
-    Plain models run under your policy and the guards. Others wait for `hushsum requests`.
+    Whatever needs your approval waits for `hushsum requests`.
 
     \b
     Example:
@@ -58,6 +58,12 @@ def requests(
     console: flags.TextOrJson,
     approve: Annotated[str | None, Option(metavar="ID", help="Let this request run.")] = None,
     deny: Annotated[str | None, Option(metavar="ID", help="Refuse this request.")] = None,
+    reason: Annotated[
+        str | None, Option(metavar="TEXT", help="A sentence for the analyst, with --deny.")
+    ] = None,
+    html: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write what waits as a page to print.")
+    ] = None,
     accept_ledger: Annotated[
         bool, Option("--accept-ledger", help="Go on with a ledger that has lost lines.")
     ] = False,
@@ -66,6 +72,7 @@ def requests(
 
     \b
     Example:
+      hushsum requests --state state --html sheet.html
       hushsum requests --state state --approve 3fa94c01
     """
     from msgspec.structs import asdict
@@ -77,6 +84,8 @@ def requests(
         raise InputError(f"There is no folder {state}. Give the --state of `hushsum serve`.")
     if approve is not None and deny is not None:
         raise InputError("Give --approve or --deny, not both.")
+    if reason is not None and deny is None:
+        raise InputError("--reason goes with --deny.")
     ledger = Ledger(state)
     if accept_ledger:
         ledger.accept()
@@ -84,11 +93,14 @@ def requests(
     chosen = deny if approve is None else approve
     if chosen is not None:
         decision: Decision = "denied" if approve is None else "approved"
-        decided = approvals.decide(chosen.strip().lower(), decision)
-        if not console.as_json:
-            console.result("\n".join(_request_lines(decision, decided)))
-            return
+        decided = approvals.decide(chosen.strip().lower(), decision, reason or "")
     listed = approvals.listed()
+    if html is not None:
+        _write_sheet(html, [each for decision, each in listed if decision == "waiting"])
+        console.note(f"Wrote {html}")
+    if chosen is not None and not console.as_json:
+        console.result("\n".join(_request_lines(decision, decided)))
+        return
     runs = sorted(ledger.entries(), key=lambda run: run.time)
     if console.as_json:
         asked = [{"id": each.id, "state": decision} | asdict(each) for decision, each in listed]
@@ -97,9 +109,22 @@ def requests(
         console.result("\n".join(_report(state, listed, runs)))
 
 
+def _write_sheet(path: Path, waiting: "list[Approval]") -> None:
+    from hushsum._web.sheet import render_sheet
+    from hushsum_core.files import write_atomically
+
+    try:
+        write_atomically(path, render_sheet(waiting).encode(), private=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Check its folder.") from None
+
+
 def _report(
     state: Path, listed: "list[tuple[Decision, Approval]]", runs: "list[Entry]"
 ) -> list[str]:
+    from hushsum_core.study.request import describe_options
+
+    runs = [run for run in runs if run.step is None]
     waiting = [_request_lines(*each) for each in listed if each[0] == "waiting"]
     lines = [line for request in waiting for line in (*request, "")]
     if waiting:
@@ -117,15 +142,17 @@ def _report(
     shown = f", of which these are the last {_LISTED_RUNS}" if len(runs) > _LISTED_RUNS else ""
     lines += ["", f"Runs in the ledger: {len(runs):,}{shown}."]
     for run in runs[-_LISTED_RUNS:]:
-        model = "; ".join(f"{key} = {value}" for key, value in run.model.items())
-        lines.append(
-            f"  {run.time}  {run.status:13}  {run.asked_by}  {run.rows_used:,} rows  {model}"
-        )
+        asked = f"{run.rows_used:,} rows  {describe_options(run.model)}"
+        if run.plan is not None:
+            asked = f"the plan {run.plan!r}"
+        lines.append(f"  {run.time}  {run.status:13}  {run.asked_by}  {asked}")
     return [printable(line, len(line)) for line in lines]
 
 
 def _request_lines(decision: str, approval: "Approval") -> list[str]:
     lines = [f"Request {approval.id} of {approval.asked_by}, from {approval.time}, is {decision}."]
-    lines += [f"  why you are asked: {reason}" for reason in approval.reasons.values()]
-    lines += [f"  {line}" for line in approval.description]
+    if approval.title is not None:
+        lines.append(f"It is the plan {approval.title!r}.")
+    for heading, items in approval.sections.items():
+        lines += ["", f"  {heading}", *(f"  - {item}" for item in items)]
     return [printable(line, len(line)) for line in lines]

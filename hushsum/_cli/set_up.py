@@ -63,17 +63,25 @@ def init(
     parties: Annotated[
         str | None, Option(metavar="A,B,...", help="Names alone, for a study to fill in by hand.")
     ] = None,
+    plans: Annotated[
+        bool, Option("--plans", help="A standing study that runs only what its owners approve.")
+    ] = False,
 ) -> None:
     """Write a study: a complete one from its members' keys, or else one to fill in.
 
     \b
     Example:
-      hushsum init study.toml --relay wss://hub.example.org --analyst ana=KEY \\
+      hushsum init study.toml --plans --relay wss://hub.example.org --analyst ana=KEY \\
           --coordinator KEY --party north=KEY --party south=KEY --party east=KEY
     """
     from hushsum_core.models.model import Model
     from hushsum_core.study.template import write_study, write_template
 
+    if plans and (formula is not None or not party or coordinator is None):
+        raise InputError(
+            "--plans writes a standing study. Give it --coordinator and a --party for each party, "
+            "and no --formula."
+        )
     if not (party or analyst) and coordinator is None and relay is None:
         names = flags.split_names("north,south,east" if parties is None else parties)
         write_template(
@@ -88,7 +96,9 @@ def init(
         raise InputError("--family goes with --formula. In a standing study, each request has one.")
     elif party and coordinator is not None and parties is None:
         model = None if formula is None else Model(formula=formula, family=family)
-        study = write_study(file, model, method, party, coordinator, relay, analyst or ())
+        study = write_study(
+            file, model, method, party, coordinator, relay, analyst or (), 3 if plans else 2
+        )
         console.note(
             f"Wrote {file}, with the fingerprint {study.fingerprint}. Send it to everyone."
         )

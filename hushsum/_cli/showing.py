@@ -13,6 +13,7 @@ from hushsum_core.errors import InputError, listed
 from hushsum_core.files import prepare_folder
 
 if TYPE_CHECKING:
+    from hushsum._results.plan import PlanRecord
     from hushsum._results.record import Record
     from hushsum._web.live.routes import LivePage
     from hushsum_agent.run.agent import Status
@@ -75,7 +76,9 @@ def _await_viewer(console: Console, page: "LivePage") -> None:
                 return
 
 
-def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
+def show_metrics(
+    console: Console, metrics: "Metrics", *, local: bool, stage: str = "Running"
+) -> None:
     """Local parties all start at once, so naming the late ones would only be noise."""
     from hushsum_core.protocol.control import how_far
 
@@ -86,7 +89,7 @@ def show_metrics(console: Console, metrics: "Metrics", *, local: bool) -> None:
     elif metrics.requests is not None and (metrics.state != "waiting" or not metrics.missing):
         console.progress("Ready for requests")
     elif metrics.state == "running":
-        console.progress("Running", how_far(metrics.round, metrics.relative_error))
+        console.progress(stage, how_far(metrics.round, metrics.relative_error))
     elif metrics.state == "keys":
         console.progress("Starting" if local else "Exchanging keys")
     elif metrics.state == "waiting" and local:
@@ -122,25 +125,37 @@ def saving_in(console: Console, out: Path | None) -> Iterator[None]:
         yield
 
 
-def deliver(console: Console, record: "Record", out: Path | None) -> None:
+def deliver(console: Console, record: "Record | PlanRecord", out: Path | None) -> None:
     """Save and print, each even if the other fails, so that a finished result is never lost."""
-    from hushsum._results.summary import as_json, summarise
-
     try:
         if out is not None:
             _save(record, out)
     finally:
-        if console.as_json:
-            console.json_result(as_json(record))
-            for warning in record.warnings:
-                console.warn(warning)
-        else:
-            console.result(summarise(record))
+        _print(console, record)
     if out is not None:
         console.note(f"Saved in {out}")
 
 
-def _save(record: "Record", out: Path) -> None:
+def _print(console: Console, record: "Record | PlanRecord") -> None:
+    from hushsum._results.plan import PlanRecord, plan_as_json, summarise_plan
+    from hushsum._results.summary import as_json, summarise
+
+    if not console.as_json:
+        console.result(
+            summarise_plan(record) if isinstance(record, PlanRecord) else summarise(record)
+        )
+    elif isinstance(record, PlanRecord):
+        console.json_result(plan_as_json(record))
+        for name, step in record.results.items():
+            for warning in step.warnings:
+                console.warn(f"{name}: {warning}")
+    else:
+        console.json_result(as_json(record))
+        for warning in record.warnings:
+            console.warn(warning)
+
+
+def _save(record: "Record | PlanRecord", out: Path) -> None:
     from hushsum._api.result_files import save_record
 
     try:

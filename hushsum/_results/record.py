@@ -9,11 +9,13 @@ from typing import Any
 import msgspec
 
 from hushsum_core.errors import listed
+from hushsum_core.methods.party import Usage
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.design.layout import Layout
+from hushsum_core.models.formula.roles import parse_model
 from hushsum_core.models.method_choice import what_leaks
 from hushsum_core.models.model import Model
-from hushsum_core.models.results import Findings, PartyResult, Usage
+from hushsum_core.models.results import Findings, PartyResult
 from hushsum_core.study import Study
 
 RESULT_VERSION = 1
@@ -137,6 +139,7 @@ def make_record(
     )
     if estimates is None:
         return msgspec.structs.replace(record, x=solution.point.tolist())
+    notes = (*parse_model(study.model).notes, *(estimates.findings.notes or ()))
     return msgspec.structs.replace(
         record,
         n_rows=estimates.n_rows,
@@ -147,7 +150,7 @@ def make_record(
         coefficients=dict(zip(estimates.names, estimates.coefficients, strict=True)) or None,
         std_errors=dict(zip(estimates.names, estimates.std_errors, strict=True)) or None,
         layout=first.fit.layout,
-        **msgspec.structs.asdict(estimates.findings),
+        **msgspec.structs.asdict(estimates.findings) | {"notes": notes or None},
     )
 
 

@@ -57,6 +57,8 @@ def describe_model(record: Record) -> str:
     else:
         kind = "Survival curves" if model.times else f"{model.family.capitalize()} regression"
         title = f"{kind}: {subject}"
+    if model.where:
+        extras.append(f"where {textwrap.shorten(model.where, 200)}")
     if model.bounds:
         extras.append("within bounds")
     return ", ".join([title, *extras])

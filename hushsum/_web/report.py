@@ -1,11 +1,14 @@
 """report.html: a result as one file that loads nothing and runs nothing."""
 
+from markupsafe import Markup
+
 from hushsum._results import numbers, regression, summary
 from hushsum._results.description import description_notes, description_table
 from hushsum._results.numbers import format_bytes, format_count, format_duration, format_rate
+from hushsum._results.plan import PlanRecord, cohort_table
 from hushsum._results.record import Record
 from hushsum._web.charts import draw_calibration, draw_survival
-from hushsum._web.pages import render_page
+from hushsum._web.pages import render, render_page
 from hushsum._web.plots import draw_curve, draw_graph, draw_interval
 from hushsum_core.methods import METHODS
 from hushsum_core.methods.settings import DEFAULT_EDGE_PROB
@@ -24,7 +27,15 @@ _PHASES = {
 }
 
 
-def render_report(record: Record) -> str:
+def render_report(record: Record | PlanRecord) -> str:
+    if isinstance(record, PlanRecord):
+        return render_page(
+            "plan.html",
+            record=record,
+            cohort=cohort_table(record),
+            subjects={name: summary.describe_model(step) for name, step in record.results.items()},
+            findings={name: _findings(step) for name, step in record.results.items()},
+        )
     heading, _, subject = summary.describe_model(record).partition(": ")
     place = {name: index for index, name in enumerate(record.parties)}
     return render_page(
@@ -32,15 +43,7 @@ def render_report(record: Record) -> str:
         record=record,
         heading=heading,
         subject=subject,
-        letter=regression.statistic_name(record),
-        coefficients=[(row, draw_interval(row)) for row in regression.coefficient_table(record)],
-        sentences=regression.fit_sentences(record) if record.coefficients else [],
-        tables=regression.further_tables(record),
-        description=(description_table(record), description_notes(record))
-        if record.model.descriptive
-        else None,
-        calibration=draw_calibration(record.calibration) if record.calibration else None,
-        survival=draw_survival(record.curves) if record.curves else None,
+        findings=_findings(record),
         unknowns=(record.x or [])[:_SHOWN_UNKNOWNS],
         curve=draw_curve(record.history),
         graph=draw_graph(record.parties, [(place[a], place[b]) for a, b in record.edges]),
@@ -49,6 +52,24 @@ def render_report(record: Record) -> str:
         traffic=_traffic(record),
         settings=_settings(record),
     )
+
+
+def _findings(record: Record) -> Markup:
+    """A regression's or a description's tables and charts."""
+    description = None
+    if record.model.descriptive:
+        description = (description_table(record), description_notes(record))
+    html = render(
+        "findings.html",
+        letter=regression.statistic_name(record),
+        coefficients=[(row, draw_interval(row)) for row in regression.coefficient_table(record)],
+        sentences=regression.fit_sentences(record) if record.coefficients else [],
+        tables=regression.further_tables(record),
+        description=description,
+        calibration=draw_calibration(record.calibration) if record.calibration else None,
+        survival=draw_survival(record.curves) if record.curves else None,
+    )
+    return Markup(html.strip())
 
 
 def _headline(record: Record) -> Facts:

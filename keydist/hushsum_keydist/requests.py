@@ -12,6 +12,7 @@ from hushsum_core.protocol import wire
 from hushsum_core.protocol.standing import Ask
 from hushsum_core.study import Study
 from hushsum_core.study.members import Member
+from hushsum_core.study.plan import Plan
 from hushsum_core.study.request import Request, read_request
 from hushsum_keydist import records
 from hushsum_keydist.derive import (
@@ -27,13 +28,14 @@ from hushsum_keydist.identity import Identity, verify
 class Outcome(msgspec.Struct, frozen=True):
     """What a site tells the analyst: the public text of its error, or its result's `digest`.
 
-    The leader alone also sends the `result`.
+    The leader alone also sends the `result`. It is `stored` if an earlier run has given it.
     """
 
     exit_code: int = 0
     reason: str = ""
     digest: bytes = b""
     result: bytes = b""
+    stored: bool = False
 
 
 class _Sealed(msgspec.Struct, frozen=True, array_like=True):
@@ -44,20 +46,21 @@ class _Sealed(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Asker:
-    """The analyst's side of one request."""
+    """The analyst's side of one request. `study` is that of its run."""
 
     def __init__(
-        self, study: Study, identity: Identity, model: Model, method: str, time: int
+        self, study: Study, identity: Identity, asked: Model | Plan, method: str, time: int
     ) -> None:
         self._ephemeral = EphemeralKey()
         self._kem = EphemeralKemKey()
         fresh = (self._ephemeral.public, self._kem.public)
-        body = Request(study.digest, identity.public, model, method, time, *fresh).body()
+        plan = Plan.single(asked) if isinstance(asked, Model) else asked
+        body = Request(study.digest, identity.public, plan, method, time, *fresh).body()
         limits.require_within(
             len(body), limits.MAX_REQUEST_BYTES, "bytes in a request", "Shorten the model."
         )
         self.request = read_request(body)
-        self.request.study_in(study)
+        self.study = self.request.study_in(study)
         self.ask = Ask(body, identity.sign("request", body))
 
     def open(self, site: Member, sealed: bytes) -> Outcome:

@@ -42,7 +42,7 @@ def test_an_analyst_can_neither_give_a_verdict_nor_join_the_run():
     assert queue.run is None
     queue.receive(2, sites[2], ready, 0)
     for_the_run = control.Join(b"", request.study_in(STUDY).field_digests)
-    assert [queue.host_of(place, for_the_run) for place in (0, ANALYST)] == [queue.run, queue]
+    assert [queue.host_of(place, for_the_run)[0] for place in (0, ANALYST)] == [queue.run, queue]
 
 
 def test_a_second_process_does_not_take_a_live_sites_place():

@@ -12,9 +12,9 @@ from faults.sim_problems import make_problem
 from hushsum_agent.run import checkpoint
 from hushsum_core.errors import InputError, PartyError
 from hushsum_core.files import decode_text
-from hushsum_core.methods.party import Snapshot, Solution
+from hushsum_core.methods.party import Snapshot, Solution, Usage
 from hushsum_core.models.model import Model
-from hushsum_core.models.results import Fit, PartyResult, Usage
+from hushsum_core.models.results import Fit, PartyResult
 from hushsum_core.network.graphs import parse_edge_list
 from hushsum_core.protocol import control, envelope, relay, standing, wire
 from hushsum_core.protocol.delivery import (

@@ -44,7 +44,7 @@ class SimQueue(SimCoordinator):
         self._tick()
 
     def _receive(self, place, wire, join):
-        world, host = self._world, self.coordinator.host_of(place, join)
+        world, (host, place) = self._world, self.coordinator.host_of(place, join)
         if not host.join(place, wire, join, world.now):
             wire.close()
             return
@@ -159,7 +159,7 @@ class SimSite:
     def _review(self, request):
         load = loader(TABLES[self._party], POLICY, tasks=(tasks := []))
         try:
-            self._recorder = self._reviewer.review(request, load)
+            self._recorder = self._reviewer.review(request, load).recorder
         except InputError as error:
             self._send(_turned_down(request.id, error))
             return
@@ -171,7 +171,7 @@ class SimSite:
         request = self._request
         assert (self._party, request.id) not in trial.started, "a request runs twice"
         trial.started.add((self._party, request.id))
-        if request.model.formula == CRAFTED:
+        if request.plan.steps[""].formula == CRAFTED:
             assert self._reviewer.approvals.find(request.short_id)[0] == "approved", "not approved"
         self._recorder.start()
         study, folder = request.study_in(trial.study), Path(tempfile.mkdtemp(dir=trial.folder))

@@ -33,6 +33,7 @@ from hushsum_core.models.options import (
     CURVES,
     DESCRIPTION,
     OBJECTIVE,
+    OF_PLANS,
     OPTIONS,
     REGRESSION,
     options_of,
@@ -314,16 +315,16 @@ def test_the_table_of_options_agrees_with_the_models_fields():
 )
 def test_the_typed_model_options_agree_with_the_table(typed, kinds, given_otherwise):
     keywords = typed.__annotations__.keys() - Settings.__struct_fields__
-    assert keywords == options_of(*kinds).keys() - given_otherwise
+    assert keywords == options_of(*kinds).keys() - given_otherwise - set(OF_PLANS)
 
 
 def test_a_new_option_gets_its_flags_from_the_table(tmp_path):
-    entry = 'ModelOption("cohort", (REGRESSION, CURVES), "NAME", "Whom to count."),'
+    entry = 'ModelOption("whom", (REGRESSION, CURVES), "NAME", "Whom to count."),'
     edits = {
         "models/options.py": ("OPTIONS = (", entry),
-        "models/model.py": ("    by: str | None = None\n", "    cohort: str | None = None\n"),
+        "models/model.py": ("    by: str | None = None\n", "    whom: str | None = None\n"),
     }
     environment = extend(tmp_path, {}, edits)
     for command in ("fit", "describe"):
         usage = hushsum(command, "--help", env=environment).stdout
-        assert re.search(r"--cohort NAME +Whom to count", usage)
+        assert re.search(r"--whom NAME +Whom to count", usage)

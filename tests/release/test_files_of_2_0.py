@@ -86,7 +86,7 @@ def test_a_site_still_honours_its_owners_decisions_and_remembers_its_rows(tmp_pa
 
     def runs(formula):
         asker = Asker(study, ana, Model(formula=formula), "sealed", int(time.time()))
-        return reviewer.review(asker.request, load) is not None
+        return reviewer.review(asker.request, load).recorder is not None
 
     assert runs("y ~ party()") and runs("y ~ age")
     # One row has no x, and the ledger has a run with that row.

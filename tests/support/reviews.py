@@ -2,6 +2,10 @@
 
 from hushsum_agent.owner.site_file import SiteSettings, SiteTable
 from hushsum_agent.run.served_table import ServedTable
+from hushsum_core.methods.party import Solution
+from hushsum_core.models.results import Fit
+
+CONVERGED = Fit(Solution(None, True, 0, []))
 
 
 def loader(source, policy, data=None, tasks=None):

@@ -1,7 +1,9 @@
 """Hashes of a table's values, which are the same however the file is saved."""
 
+import contextlib
 import dataclasses
 import hashlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,27 +16,38 @@ from hushsum_core.errors import InputError
 from hushsum_core.models.formula import name_key
 
 
-def hash_columns(table: Table, options: ReadOptions) -> dict[str, str]:
+class ColumnSummary(NamedTuple):
+    digest: str
+    missing: int
+
+
+def summarise_columns(table: Table, options: ReadOptions) -> dict[str, ColumnSummary]:
     """By `name_key`, over all rows in their order. No model has a say in how they are read."""
     # What this reading finds doubtful need not concern the model.
     table = dataclasses.replace(table, doubts=[])
-    return {name_key(name): _hash_column(table, name, options) for name in table.columns}
+    return {name_key(name): _summarise(table, name, options) for name in table.columns}
 
 
-def _hash_column(table: Table, name: str, options: ReadOptions) -> str:
+def _summarise(table: Table, name: str, options: ReadOptions) -> ColumnSummary:
     reader = ColumnReader(table, name, options)
     cells = table.columns[name]
     digest = hashlib.sha256()
-    try:
-        kind = reader.kind()
-        if kind != "text":
-            digest.update(_number_bytes(reader.numbers(lambda words: "")))
-    except InputError:
-        kind = "text"
-    has_value_labels = isinstance(cells, TextCells) and cells.codes is not None
-    if kind != "number" or has_value_labels:
-        digest.update(_label_bytes(reader.labels(())))
-    return digest.hexdigest()[:32]
+    numbers = None
+    with contextlib.suppress(InputError):
+        if reader.holds_dates():
+            numbers = reader.dates()
+        elif reader.kind() != "text":
+            numbers = reader.numbers(lambda words: "")
+    if numbers is not None:
+        digest.update(_number_bytes(numbers))
+        missing = np.isnan(numbers)
+    # Labels, and the zeros of a stored code, mean more than their numbers.
+    is_coded = isinstance(cells, TextCells) and (cells.stored or cells.codes is not None)
+    if numbers is None or is_coded:
+        labels = reader.labels(())
+        digest.update(_label_bytes(labels))
+        missing = labels.codes < 0
+    return ColumnSummary(digest.hexdigest()[:32], int(missing.sum()))
 
 
 def _number_bytes(values: Array) -> memoryview:

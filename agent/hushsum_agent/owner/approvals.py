@@ -5,12 +5,14 @@ A file is never rewritten. If there is more to show, the request gets a new file
 as 3fa94c01-2, so that nobody can approve it on the strength of what they read before.
 """
 
+import contextlib
 import re
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 
+from hushsum_core import limits
 from hushsum_core.errors import InputError
 from hushsum_core.files import decode_text, write_atomically
 from hushsum_core.study.request import SHORT_ID_DIGITS
@@ -19,6 +21,9 @@ APPROVAL_VERSION = 1
 Decision = Literal["waiting", "approved", "denied"]
 # From the strictest, which counts if a crash or a backup has left two files.
 DECISIONS: tuple[Decision, ...] = ("denied", "waiting", "approved")
+
+# The heading of what could be aimed at single people.
+LOOK_CLOSELY = "Look closely"
 
 _FILE_NAME = re.compile(
     rf"([0-9a-f]{{{SHORT_ID_DIGITS}}})(?:-([1-9][0-9]*))?\.({'|'.join(DECISIONS)})\.json"
@@ -29,7 +34,9 @@ class Approval(msgspec.Struct, frozen=True, kw_only=True):
     """What the owner is asked. `reasons` are by kind, and `table` is a hash of the data file.
 
     It binds the values of the columns that are read, by `column_hashes`, and the rows of the
-    earlier runs that it warned of, by their digests in `near_misses`. Release 2.0 wrote neither.
+    earlier runs that it warned of, by their digests in `near_misses`. The `sheet` is what the
+    owner is shown, by heading. The `plan`, the table's `rows` and the `missing` ones of each column
+    serve to show what has changed. Release 2.0 wrote none of these.
     """
 
     version: int = APPROVAL_VERSION
@@ -42,6 +49,19 @@ class Approval(msgspec.Struct, frozen=True, kw_only=True):
     table: str | None
     column_hashes: dict[str, str] | None = None
     near_misses: tuple[str, ...] = ()
+    sheet: dict[str, tuple[str, ...]] = {}
+    plan: dict[str, Any] | None = None
+    rows: int = 0
+    missing: dict[str, int] = {}
+
+    @property
+    def title(self) -> str | None:
+        return None if self.plan is None else str(self.plan["title"])
+
+    @property
+    def sections(self) -> dict[str, tuple[str, ...]]:
+        shown = self.sheet or {"What would run": self.description}
+        return shown | {"Why you are asked": tuple(self.reasons.values())}
 
     @property
     def id(self) -> str:
@@ -76,6 +96,18 @@ class Approvals:
         found = [(file.decision, self._read(file)) for file in self._latest().values()]
         return sorted(found, key=lambda each: each[1].time)
 
+    def approved(self) -> list[Approval]:
+        """With those that a later revision has replaced."""
+        return [self._read(file) for file in self._files() if file.decision == "approved"]
+
+    def reason_for_denial(self, short_id: str) -> str:
+        with contextlib.suppress(OSError):
+            return self._reason_path(short_id).read_text("utf-8", errors="replace").strip()
+        return ""
+
+    def _reason_path(self, short_id: str) -> Path:
+        return self._folder / f"{short_id}.reason.txt"
+
     def put_to_owner(self, approval: Approval) -> Approval:
         """As the request's next revision."""
         short_id = approval.subject[:SHORT_ID_DIGITS]
@@ -96,8 +128,11 @@ class Approvals:
             ) from None
         return approval
 
-    def decide(self, given_id: str, decision: Decision) -> Approval:
-        """A denial holds for the request in any revision."""
+    def decide(self, given_id: str, decision: Decision, reason: str = "") -> Approval:
+        """A denial holds for the request in any revision. Its `reason` goes to the analyst."""
+        limits.require_within(
+            len(reason), limits.MAX_NAME_CHARS, "characters in a reason", "Shorten it."
+        )
         file = self._latest().get(given_id.partition("-")[0])
         if file is None:
             raise InputError(f"There is no request {given_id!r}. Copy its id from the list.")
@@ -108,6 +143,10 @@ class Approvals:
                 f"`hushsum requests --state {self._folder.parent}`, and then decide."
             )
         try:
+            if reason:
+                write_atomically(self._reason_path(file.short_id), reason.encode(errors="replace"))
+            else:
+                self._reason_path(file.short_id).unlink(missing_ok=True)
             decided = file._replace(decision=decision)
             (self._folder / file.name).replace(self._folder / decided.name)
         except OSError as error:
@@ -118,12 +157,15 @@ class Approvals:
         return approval
 
     def _latest(self) -> dict[str, _File]:
+        return {file.short_id: file for file in sorted(self._files(), key=_precedence)}
+
+    def _files(self) -> list[_File]:
         files = []
         for path in self._folder.glob("*.json"):
             if parts := _FILE_NAME.fullmatch(path.name):
                 decision = next(each for each in DECISIONS if each == parts[3])
                 files.append(_File(parts[1], int(parts[2] or 1), decision))
-        return {file.short_id: file for file in sorted(files, key=_precedence)}
+        return files
 
     def _read(self, file: _File) -> Approval:
         path = self._folder / file.name

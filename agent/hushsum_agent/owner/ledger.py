@@ -16,14 +16,14 @@ import msgspec
 
 from hushsum_agent.owner.row_sets import row_set
 from hushsum_core.errors import InputError
-from hushsum_core.files import append_line, file_stamp, write_atomically
+from hushsum_core.files import RESULT_FILE, append_line, file_stamp, write_atomically
 
 LEDGER_VERSION = 1
 LEDGER_FILE = "ledger.jsonl"
 DIGESTS_FILE = "ledger.sha256"
 # The folder of a standing site's results, each under the first digits of its run.
-RESULTS_FOLDER = "results"
-RESULT_DIGITS = 16
+_RESULTS_FOLDER = "results"
+_RESULT_DIGITS = 16
 
 _UNREADABLE = "it cannot read its ledger"
 
@@ -40,6 +40,7 @@ class Entry(msgspec.Struct, kw_only=True):
     `row_mask` has the rows that the run used. A description also has a mask for the values of each
     column, in `column_masks`. In a standing study, `run` is the request's id, `table` is a hash of
     the data file, and `column_hashes` has one of the values of each column that was read.
+    A plan has an entry of its own, and one for each `step`.
     """
 
     version: int = LEDGER_VERSION
@@ -51,11 +52,16 @@ class Entry(msgspec.Struct, kw_only=True):
     party: str
     asked_by: str = "the study file"
     approval: str | None = None
+    subject: str | None = None
+    plan: str | None = None
+    step: str | None = None
     parties: tuple[str, ...]
     attempts: int = 0
     method: str
     model: dict[str, Any]
     min_count: int | None
+    min_rows: int | None = None
+    min_parties: int | None = None
     data: str | None = None
     table: str | None = None
     columns: tuple[str, ...] = ()
@@ -66,6 +72,11 @@ class Entry(msgspec.Struct, kw_only=True):
     row_mask: bytes = b""
     column_masks: dict[str, bytes] = {}
 
+    @property
+    def described(self) -> str:
+        step = f"step {self.step!r} of " if self.step else ""
+        return f"{step}the run of {self.time} (study {self.fingerprint})"
+
 
 class Ledger:
     """The ledger in one folder. It is read again only after another process has changed it."""
@@ -74,14 +85,14 @@ class Ledger:
         self.folder = folder
         self.path = folder / LEDGER_FILE
         self._digests_path = folder / DIGESTS_FILE
-        self._entries: dict[str, Entry] = {}
+        self._entries: dict[tuple[str, str | None], Entry] = {}
         self._digests: list[bytes] = []
         self._damage: str | None = None
         self._loss: str | None = None
         self._stamp_when_read: object = None
 
     def entries(self) -> Collection[Entry]:
-        """Each run's last line, with a warning if some are damaged or lost."""
+        """Each run's or step's last line, with a warning if some are damaged or lost."""
         self._read()
         for problem in filter(None, (self._damage, self._loss)):
             _log.warning("%s", problem)
@@ -94,15 +105,19 @@ class Ledger:
             raise InputError(problem, public=_UNREADABLE)
         return self._entries.values()
 
-    def append(self, entry: Entry) -> None:
+    def append(self, entries: Collection[Entry]) -> None:
         """Raises OSError. The digest comes second, so that a crash cannot look like a loss."""
-        line = msgspec.json.encode(entry)
+        lines = list(map(msgspec.json.encode, entries))
         up_to_date = self._stamp_when_read == self._stamp()
-        append_line(self.path, line, private=True)
-        append_line(self._digests_path, _digest(line), private=True)
+        append_line(self.path, b"\n".join(lines), private=True)
+        append_line(self._digests_path, b"\n".join(map(_digest, lines)), private=True)
         if up_to_date:
-            self._take(line)
+            for line in lines:
+                self._take(line)
             self._stamp_when_read = self._stamp()
+
+    def result_path(self, run: str) -> Path:
+        return self.folder / _RESULTS_FOLDER / run[:_RESULT_DIGITS] / RESULT_FILE
 
     def accept(self) -> None:
         """Take the ledger as it now stands for the whole one."""
@@ -156,7 +171,7 @@ class Ledger:
         if entry.row_mask:
             entry.row_mask = row_set(entry.row_mask).mask
         entry.column_masks = {key: row_set(mask).mask for key, mask in entry.column_masks.items()}
-        self._entries[entry.run] = entry
+        self._entries[entry.run, entry.step] = entry
         self._digests.append(_digest(line))
 
     def _pass_over(self, number: int, line: bytes) -> None:
@@ -174,8 +189,8 @@ class Ledger:
             lost = len(listed.difference(self._digests))
             what = "line(s) that it once had"
         else:
-            runs = {run[:RESULT_DIGITS] for run in self._entries}
-            results = (self.folder / RESULTS_FOLDER).glob("[0-9a-f]" * RESULT_DIGITS)
+            runs = {run[:_RESULT_DIGITS] for run, _ in self._entries}
+            results = (self.folder / _RESULTS_FOLDER).glob("[0-9a-f]" * _RESULT_DIGITS)
             lost = sum(result.name not in runs for result in results)
             what = "run(s) whose results lie beside it"
         if not lost:

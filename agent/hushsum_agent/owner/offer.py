@@ -39,7 +39,7 @@ def offered_columns(source: Source, site: SiteSettings) -> tuple[str, ...]:
 def misspelling(model: Model, offered: Sequence[str]) -> str | None:
     """What the analyst could have seen from the offered names, and so may be told."""
     keys = set(map(name_key, offered))
-    for name in columns_of(model_formula(model).factors).values():
+    for name in columns_of(model_formula(model).expressions).values():
         if offered and name_key(name) not in keys:
             return f"it offers no column {name!r}. {did_you_mean(name, offered)}"
     return None

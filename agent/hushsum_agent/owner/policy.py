@@ -37,7 +37,8 @@ class Policy:
 
     `allow_columns=None` permits every column, and `allow_analysts=None` serves everyone. A risky
     method or setting must be listed. With a `min_count` the guards refuse. Without one they refuse
-    in a study of version 2, and otherwise warn.
+    in a study of version 2 or 3, and otherwise warn. In version 3, only the plain single requests
+    of `trust_analysts` run without approval.
     """
 
     min_parties: int = 3
@@ -52,10 +53,11 @@ class Policy:
     allow_analysts: Collection[str] | None = None
     require_approval: bool = False
     daily_runs: int = 1000
+    trust_analysts: Collection[str] = ()
 
     def __post_init__(self) -> None:
         lists = (self.allow_columns, self.allow_methods, self.allow_settings, self.allow_analysts)
-        if any(isinstance(allowed, str) for allowed in lists):
+        if any(isinstance(allowed, str) for allowed in (*lists, self.trust_analysts)):
             raise InputError("Give what a policy allows as lists, not as one string.")
         for what, names, known in (
             ("method", self.allow_methods, METHODS),

@@ -32,6 +32,10 @@ class RowSet(NamedTuple):
         theirs = int.from_bytes(zlib.decompress(other.mask))
         return (ours ^ theirs).bit_count()
 
+    def rows_not_in(self, other: "RowSet") -> Codes:
+        ours, theirs = (np.frombuffer(zlib.decompress(x.mask), np.uint8) for x in (self, other))
+        return np.flatnonzero(np.unpackbits(ours & ~theirs))
+
 
 def pack_rows(rows: Codes, table_rows: int) -> bytes:
     used = np.zeros(table_rows, dtype=bool)

@@ -31,6 +31,8 @@ class SiteSettings(msgspec.Struct, frozen=True):
     version: int = SITE_VERSION
     data: SiteTable = SiteTable()
     policy: Policy = Policy()
+    # A command and its arguments, which is run when a request waits.
+    notify: tuple[str, ...] = ()
 
 
 def load_site(path: Path | None, read: ReadOptions, policy: Mapping[str, Any]) -> SiteSettings:
@@ -38,7 +40,9 @@ def load_site(path: Path | None, read: ReadOptions, policy: Mapping[str, Any]) -
     site = SiteSettings() if path is None else _read(path)
     flags = {name: value for name, value in vars(read).items() if value not in (None, ())}
     data = dataclasses.replace(site.data, **flags)
-    return SiteSettings(site.version, data, dataclasses.replace(site.policy, **policy))
+    return msgspec.structs.replace(
+        site, data=data, policy=dataclasses.replace(site.policy, **policy)
+    )
 
 
 def _read(path: Path) -> SiteSettings:
@@ -51,6 +55,10 @@ def _read(path: Path) -> SiteSettings:
             policy.setdefault("min_count", MIN_COUNT)
         if isinstance(data, dict):
             _as_flags(data, path.parent)
+        if isinstance(tables.get("notify"), str):
+            raise InputError(
+                'Give `notify` as a list, since no shell runs it: ["mail", "-s", "Hushsum", "me"].'
+            )
         return convert(tables, SiteSettings, "docs/owners.md shows a site file to compare with.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hushsum_agent.data.design.evaluation import evaluate
 from hushsum_agent.data.design.frame import ModelFrame
-from hushsum_agent.data.design.matrix import evaluate, level_codes
+from hushsum_agent.data.design.matrix import level_codes
 from hushsum_core.arrays import Array, Mask
 from hushsum_core.errors import printable
 from hushsum_core.models.design.coding import column_terms
 from hushsum_core.models.design.layout import Layout
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.formula import Factor, Formula, Node
-from hushsum_core.models.formula.expressions import COMPARISONS
+from hushsum_core.models.formula.nodes import COMPARISONS
 
 # Beside a row's largest difference, one this small hides nothing: it is jitter or a far tail.
 _NEGLIGIBLE = 1e-3
@@ -70,16 +71,28 @@ def all_terms(formula: Formula) -> list[Term]:
 
 
 def reasons_to_ask(formula: Formula) -> dict[str, str]:
-    """What no guard can rule out, so that the owner must judge it."""
+    """What no guard can rule out, so that the owner must judge it. No data has a part in it."""
     reasons = {}
     if crafted := [term.label for term in all_terms(formula) if not term.plain]:
         reasons["terms"] = (
             f"The model is not plain, because of {', '.join(crafted)}. Such a term can single a "
             "person out and still pass the guards."
         )
-    if any(f.node.op == "party" for f in (*formula.predictors, *formula.roles.get("clusters", ()))):
-        reasons["party"] = "Through party(), the result shows figures of your site alone."
+    if shows_own_figures(formula):
+        reasons["party"] = "Through party(), the result shows figures of a site alone."
+    if formula.filters:
+        reasons["where"] = (
+            "The model chooses its rows by a condition. That can single a person out."
+        )
     return {name: printable(reason) for name, reason in reasons.items()}
+
+
+def shows_own_figures(formula: Formula) -> bool:
+    """Strata and random intercepts do not, since they give no figure for each site."""
+    hidden = (*formula.roles.get("strata", ()), *formula.roles.get("groups", ()))
+    shown = (*formula.predictors, *formula.roles.get("clusters", ()))
+    others = [factor for factor in formula.expressions if factor not in hidden]
+    return any(factor.node.has("party") for factor in (*shown, *others))
 
 
 def count_values(values: Array, cap: int) -> tuple[int, int]:

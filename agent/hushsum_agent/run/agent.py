@@ -64,7 +64,7 @@ def find_party(study: Study, identity: Identity) -> int:
 def load_task(study: Study, party: int, task: Task, policy: Policy) -> bytes:
     policy = policy_in(study, policy)
     check_study(policy, study)
-    return task.load(study.model, policy, study.names[party])
+    return task.open(study, policy, study.names[party])
 
 
 class Agent:

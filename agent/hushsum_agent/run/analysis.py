@@ -9,9 +9,9 @@ from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.variables import rows_checksum
 from hushsum_agent.owner.guards import Guards
 from hushsum_agent.owner.policy import Policy
-from hushsum_agent.run.description import description_steps
+from hushsum_agent.run.description import cohort_steps, description_steps
 from hushsum_agent.run.regression import regression_steps
-from hushsum_agent.run.warnings import Named, Warnings
+from hushsum_agent.run.warnings import Named, Warnings, tell_owner
 from hushsum_core.limits import MAX_MIN_COUNT
 from hushsum_core.methods.party import Party
 from hushsum_core.models.design.layout import Layout, settle
@@ -36,6 +36,10 @@ class Analysis:
         self._policy = policy
         self._local = local
         self._warned: set[str] = set()
+        for note in frame.notes:
+            _log.warning("%s", note)
+        for doubt in frame.doubts:
+            tell_owner(frame, doubt)
         guards = self._guards()
         self._schema = replace(frame.schema(name, guards.min_count), min_count=guards.min_count)
 
@@ -66,6 +70,8 @@ class Analysis:
         model = self._model
         layout, named = yield from self._agree_on_layout(party.net, guards)
         cap = max(guards.min_count, min(named.min_count, MAX_MIN_COUNT))
+        if model.counts_cohort:
+            return (yield from cohort_steps(party, model, guards, self._frame, cap))
         warnings = Warnings(self._frame, layout, named, local=self._local)
         # An objector still needs shares of the right shapes, though it sends noise for them.
         known = guards.check_levels(layout, counted_together=model.describe)

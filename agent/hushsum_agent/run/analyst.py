@@ -10,6 +10,7 @@ from hushsum_core.protocol import control, standing, wire
 from hushsum_core.protocol.timeouts import Deadline
 from hushsum_core.study import Study
 from hushsum_core.study.members import Member
+from hushsum_core.study.request import Request
 from hushsum_keydist.identity import Identity
 from hushsum_keydist.requests import Asker, Outcome
 
@@ -62,7 +63,8 @@ class AnalystSession:
         self.done = False
         self.overview = standing.Overview(())
         self.result = b""
-        self.digests: list[bytes] = []
+        self.digests: dict[str, bytes] = {}
+        self.stored = False
 
     def connected(self, send: "Send", process: bytes) -> None:
         self._send = send
@@ -89,11 +91,11 @@ class AnalystSession:
             case control.End(exit_code, reason):
                 raise error_for(exit_code, printable(reason, 4000))
             case standing.Overview(columns) if self._asker is None:
-                self._require_all(columns)
+                _require_all(columns, self._study)
                 self.overview = message
                 self.done = True
             case standing.Progress(request) if self._asker and request == self._asker.request.id:
-                self._follow(message, self._asker.request.short_id)
+                self._follow(message, self._asker.request)
             case standing.Again(reason) if self._send is not None and self._sign is not None:
                 self._count_setback("run", printable(reason))
                 self._asker = self._sign()
@@ -103,8 +105,9 @@ class AnalystSession:
                 self._send(standing.More())
                 self._take_piece(message)
             case standing.Answers(sealed) if self._asker is not None:
-                self._require_all(sealed)
-                self._conclude(list(map(self._asker.open, self._study.parties, sealed)))
+                run = self._asker.study
+                _require_all(sealed, run)
+                self._conclude(run, list(map(self._asker.open, run.parties, sealed)))
                 self.done = True
 
     def _take_piece(self, piece: standing.Piece) -> None:
@@ -113,10 +116,6 @@ class AnalystSession:
                 self.receive(wire.unpack(whole, standing.Answers))
         except wire.MalformedError:
             raise peer_fault("The coordinator", "sent a result of the wrong shape") from None
-
-    def _require_all(self, entries: tuple[object, ...]) -> None:
-        if len(entries) != len(self._study.parties):
-            raise peer_fault("The coordinator", "left out a party")
 
     def _count_setback(self, kind: str, reason: str) -> None:
         self._setbacks[kind] += 1
@@ -132,7 +131,7 @@ class AnalystSession:
         self._progressing = False
         self._show(f"Waiting for {awaited}", "")
 
-    def _follow(self, progress: standing.Progress, short_id: str) -> None:
+    def _follow(self, progress: standing.Progress, request: Request) -> None:
         names = printable(listed(progress.awaited))
         hold_up = printable(progress.hold_up)
         self._progressing = True
@@ -140,8 +139,9 @@ class AnalystSession:
             case "missing":
                 self._wait(names, "Ask that site's owner to start `hushsum serve`, then ask again.")
             case "approval":
+                awaited = f"approval of request {request.short_id} by {names}"
                 self._wait(
-                    f"approval of request {short_id} by {names}",
+                    f"{awaited}. {hold_up}".rstrip(". "),
                     "It stays in their lists. Ask in the same way once they have approved it.",
                 )
             case "blocked":
@@ -153,21 +153,30 @@ class AnalystSession:
             case _ if hold_up:
                 self._show(f"Held up: {hold_up}", "")
             case _:
-                self._show("Running", control.how_far(progress.rounds, progress.relative_error))
+                self._show(
+                    request.plan.stage(progress.step),
+                    control.how_far(progress.rounds, progress.relative_error),
+                )
 
-    def _conclude(self, outcomes: list[Outcome]) -> None:
+    def _conclude(self, run: Study, outcomes: list[Outcome]) -> None:
         """The lowest exit code of a failure is that of its cause."""
         exit_code = min((each.exit_code for each in outcomes if each.exit_code), default=0)
         if not exit_code:
             self.result = outcomes[0].result
-            self.digests = [each.digest for each in outcomes]
+            self.digests = dict(zip(run.names, (each.digest for each in outcomes), strict=True))
+            self.stored = outcomes[0].stored
             return
         causes = {
             name: printable(outcome.reason, 4000).rstrip(".")
-            for name, outcome in zip(self._study.names, outcomes, strict=True)
+            for name, outcome in zip(run.names, outcomes, strict=True)
             if outcome.exit_code == exit_code
         }
         name, reason = next(iter(causes.items()))
         if len(causes) < len(outcomes) or len(set(causes.values())) > 1:
             reason = f"the run failed at {name}: {reason}"
         raise error_for(exit_code, f"{reason[:1].upper()}{reason[1:]}.")
+
+
+def _require_all(entries: tuple[object, ...], study: Study) -> None:
+    if len(entries) != len(study.parties):
+        raise peer_fault("The coordinator", "left out a party")

@@ -8,10 +8,10 @@ from hushsum_agent.run.tasks import Task
 from hushsum_agent.transport import Transport
 from hushsum_agent.transport.links import Links
 from hushsum_core.errors import HushsumError
-from hushsum_core.methods.party import Party, Snapshot
+from hushsum_core.methods.party import Party, Snapshot, Usage
 from hushsum_core.methods.randomness import Randomness
 from hushsum_core.methods.settings import Settings
-from hushsum_core.models.results import PartyResult, Usage
+from hushsum_core.models.results import PartyResult
 from hushsum_core.network.graphs import Graph
 from hushsum_core.network.peers import Network
 from hushsum_core.network.schedule import LocalSchedule
@@ -57,13 +57,20 @@ class Attempt:
         )
         randomness = Randomness(config.settings.seed, keys.me)
         self.party = Party(
-            self.net, config.settings, randomness, config.resume, config.keep, self._enter
+            self.net,
+            config.settings,
+            randomness,
+            config.resume,
+            config.keep,
+            self._enter,
+            self._take_usage,
         )
         self.result: PartyResult | HushsumError | None = None
         self._phase: Phase = "preparing"
         self._phase_began = clock()
         self._first_round = self.party.rounds
         self._seconds: dict[str, float] = defaultdict(float)
+        self._counted: dict[str, int] = {}
         self._program = task.run(self.party)
 
     def advance(self) -> bool:
@@ -72,7 +79,7 @@ class Attempt:
             next(self._program)
         except StopIteration as finished:
             self._enter("done")
-            self.result = PartyResult(finished.value, self.config.members, self._usage())
+            self.result = PartyResult(finished.value, self.config.members, self._take_usage())
         except JointError as decision:
             self._enter("done")
             self.result = decision.error
@@ -86,18 +93,23 @@ class Attempt:
         self._phase = phase
         self._phase_began = now
 
-    def _usage(self) -> Usage:
+    def _take_usage(self) -> Usage:
+        """The work since the last call."""
+        self._enter(self._phase)
         heartbeat = self.heartbeat(computing=False)
-        return Usage(
-            seconds=dict(self._seconds),
-            rounds=self.party.rounds - self._first_round,
-            totals=self.net.totals,
-            total_rounds=self.net.total_round,
-            messages=heartbeat.messages,
-            bytes_sent=heartbeat.bytes_sent,
-            resends=heartbeat.resends,
-            refused=heartbeat.refused,
-        )
+        counts = {
+            "totals": self.net.totals,
+            "total_rounds": self.net.total_round,
+            "messages": heartbeat.messages,
+            "bytes_sent": heartbeat.bytes_sent,
+            "resends": heartbeat.resends,
+            "refused": heartbeat.refused,
+        }
+        since = {name: count - self._counted.get(name, 0) for name, count in counts.items()}
+        seconds = {phase: spent for phase, spent in self._seconds.items() if phase != "done"}
+        self._counted = counts
+        self._seconds.clear()
+        return Usage(seconds=seconds, rounds=self.party.rounds - self._first_round, **since)
 
     def heartbeat(self, *, computing: bool) -> Heartbeat:
         """Safe to call from another thread: it only reads counters."""
@@ -111,6 +123,7 @@ class Attempt:
             phase=self._phase,
             computing=computing and not finished,
             steps=sent + sum(in_link.consumed for in_link in self.links.in_links.values()),
+            step=self.party.step,
             rounds=self.party.rounds,
             messages=sent,
             bytes_sent=sum(out_link.bytes_sent for out_link in out_links.values()),

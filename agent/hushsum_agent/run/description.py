@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from msgspec.structs import replace
 
+from hushsum_agent.data.design.evaluation import evaluate, factor_labels
 from hushsum_agent.data.design.frame import ModelFrame
-from hushsum_agent.data.design.matrix import evaluate, factor_labels
 from hushsum_agent.data.design.measures import follow_up
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.owner.guards import Guards
@@ -17,6 +17,7 @@ from hushsum_core import limits
 from hushsum_core.arrays import Codes
 from hushsum_core.errors import InputError, listed
 from hushsum_core.methods.party import Party, Solution
+from hushsum_core.models.describe.cohort import count_cohort
 from hushsum_core.models.describe.curves import survival_curves
 from hushsum_core.models.describe.table import OTHER, Feature, describe
 from hushsum_core.models.design.layout import Layout
@@ -99,6 +100,15 @@ def description_steps(
 
     solution = Solution(np.empty(0), True, 0, [])
     return Fit(solution, (yield from decide(net, Estimates, estimates)))
+
+
+def cohort_steps(
+    party: Party, model: Model, guards: Guards, frame: ModelFrame, cap: int
+) -> Steps[Fit]:
+    cells = yield from guards.cells(party.net, cap, warn=False)
+    criteria = [name for name, _ in model.cohort]
+    findings = yield from count_cohort(cells, criteria, frame.remaining)
+    return Fit(Solution(np.empty(0), True, 0, []), Estimates(0, 0, 0, findings=findings))
 
 
 def _require_a_table(groups: int, width: int) -> bool:

@@ -35,10 +35,10 @@ async def run_recorded(
     party = find_party(study, identity)
 
     def before_data_moves() -> None:
-        lines = describe_run(study, party, policy, task.frame)
-        show("\n  ".join([f"{study.names[party]} takes part in this run:", *lines]))
         # A request has been through a review, which can do more than warn.
-        if not study.request and task.frame is not None:
+        if not study.request:
+            lines = describe_run(study, party, policy, task.frame)
+            show("\n  ".join([f"{study.names[party]} takes part in this run:", *lines]))
             for caution in cautions(task.frame):
                 _log.warning("%s", caution)
             recorder.note_rows(task.frame)
@@ -48,7 +48,7 @@ async def run_recorded(
     def recorded_attempt(*parts: Any) -> Attempt:
         attempt = Attempt(*parts)
         recorder.note_attempt(attempt.config.members)
-        attempt.net.on_total = recorder.note_total
+        attempt.net.on_total = lambda names: recorder.note_total(names, attempt.party.step)
         return attempt
 
     agent = Agent(
@@ -72,5 +72,5 @@ async def run_recorded(
         if checkpoint is not None and isinstance(error, ConvergenceError):
             checkpoint.discard()
         raise
-    recorder.end(result.fit.solution.status)
+    recorder.end(result.fit)
     return result

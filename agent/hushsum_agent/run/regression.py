@@ -4,8 +4,8 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from hushsum_agent.data.design.evaluation import evaluate
 from hushsum_agent.data.design.frame import ModelFrame
-from hushsum_agent.data.design.matrix import evaluate
 from hushsum_agent.owner.guards import Guards
 from hushsum_agent.owner.terms import Count, count_design, count_values, term_of
 from hushsum_agent.run.warnings import Warnings

@@ -15,7 +15,7 @@ from hushsum_agent.data.tables import Source
 from hushsum_agent.owner.offer import misspelling, offered_columns
 from hushsum_agent.owner.review import Loaded
 from hushsum_agent.owner.site_file import SiteSettings
-from hushsum_agent.run.tasks import TableTask
+from hushsum_agent.run.plan_task import PlanTask
 from hushsum_core.errors import InputError, PartyError
 from hushsum_core.files import file_stamp
 from hushsum_core.study import Study
@@ -37,8 +37,8 @@ class ServedTable:
         self._offered_from = self._stamp()
         self.columns = offered_columns(source, owner)
 
-    def new_task(self) -> TableTask:
-        return TableTask(self._source, self._owner.data, self._owner.data.column, anonymous=True)
+    def new_task(self) -> PlanTask:
+        return PlanTask(self._source, self._owner.data, self._owner.data.column)
 
     async def has_changed(self) -> bool:
         """Since the last call. Where the mount hangs, it waits for as long as that lasts."""
@@ -50,15 +50,16 @@ class ServedTable:
         self.columns = ()
         self.columns = await _unless_hung(lambda: offered_columns(self._source, self._owner))
 
-    async def load(self, study: Study, task: TableTask) -> Loaded:
+    async def load(self, study: Study, task: PlanTask) -> Loaded:
         return await _unless_hung(lambda: self._load(study, task))
 
-    def _load(self, study: Study, task: TableTask) -> Loaded:
+    def _load(self, study: Study, task: PlanTask) -> Loaded:
         before = self._stamp()
         try:
-            task.load(study.model, self._owner.policy, self._name)
+            task.open(study, self._owner.policy, self._name)
         except InputError as error:
-            error.public = misspelling(study.model, self.columns) or error.public
+            slips = (misspelling(step.model, self.columns) for step in study.steps().values())
+            error.public = next(filter(None, slips), error.public)
             raise
         file_hash = ""
         if (path := self._path()) is not None:
@@ -67,7 +68,8 @@ class ServedTable:
         if self._stamp() != before:
             reason = "its data file changed while it was read; ask again"
             raise InputError("The data file changed while it was read.", public=reason)
-        return Loaded(task.frame, file_hash, task.column_hashes)
+        assert task.data is not None
+        return Loaded(task.data, file_hash)
 
     def _path(self) -> Path | None:
         return Path(self._source).expanduser() if isinstance(self._source, str | PathLike) else None

@@ -6,15 +6,19 @@ import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Protocol
+
+import msgspec
 
 from hushsum_agent.data.tables import Source
 from hushsum_agent.owner.recorder import Recorder
-from hushsum_agent.owner.review import Loaded, RepeatedRequest, Reviewer
+from hushsum_agent.owner.review import Judgement, Loaded, RepeatedRequest, Reviewer
 from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_agent.run.agent import Status, find_party
+from hushsum_agent.run.plan_task import PlanTask
 from hushsum_agent.run.recorded import run_recorded
 from hushsum_agent.run.served_table import ServedTable
-from hushsum_agent.run.tasks import FAULT_IN_THE_DATA, TableTask
+from hushsum_agent.run.tasks import FAULT_IN_THE_DATA
 from hushsum_agent.transport import Transport
 from hushsum_agent.transport.standing import Send
 from hushsum_core.errors import HushsumError, InputError, PartyError, error_for, printable
@@ -23,16 +27,21 @@ from hushsum_core.models.results import PartyResult
 from hushsum_core.protocol import control, standing
 from hushsum_core.protocol.timeouts import TAKEOVER_AFTER
 from hushsum_core.study import Study
-from hushsum_core.study.request import Request, describe_model, read_request, request_id_of
+from hushsum_core.study.request import Request, read_request, request_id_of
 from hushsum_keydist.identity import Identity
 from hushsum_keydist.requests import Outcome, seal_answer, verified
-
-# It keeps the owner's copy of a result, and gives it as the analyst is to get it.
-Publish = Callable[[Study, PartyResult], Outcome]
 
 _MOST_DUPLICATE_REFUSALS = 4 * TAKEOVER_AFTER
 
 _log = logging.getLogger("hushsum")
+
+
+class Results(Protocol):
+    """The owner's copies. Both methods give a result as the analyst is to get it."""
+
+    def keep(self, study: Study, result: PartyResult, path: Path) -> Outcome: ...
+
+    def recall(self, study: Study, path: Path) -> Outcome: ...
 
 
 class StandingSite:
@@ -49,7 +58,7 @@ class StandingSite:
         source: Source,
         state: Path,
         open_transport: Callable[[Study], Transport],
-        publish: Publish,
+        results: Results,
         show: Callable[[str], None],
     ) -> None:
         self._study = study
@@ -57,9 +66,9 @@ class StandingSite:
         self._party = find_party(study, identity)
         self._policy = owner.policy
         self._open_transport = open_transport
-        self._publish = publish
+        self._results = results
         self._show = show
-        self._reviewer = Reviewer(study, self._party, owner.policy, state)
+        self._reviewer = Reviewer(study, self._party, owner.policy, state, owner.notify)
         self._reviewer.ledger.protect()
         self._reviews = ThreadPoolExecutor(1)
         self.table = ServedTable(source, owner, study.names[self._party])
@@ -67,7 +76,7 @@ class StandingSite:
         self._job: asyncio.Task[None] | None = None
         self._offering: asyncio.Task[None] | None = None
         self._in_hand = b""
-        self._started = asyncio.Event()
+        self._start: asyncio.Future[standing.Start] | None = None
         self._unreached = ""
         self._said = ""
         self._duplicate_refusals = 0
@@ -111,7 +120,8 @@ class StandingSite:
             case standing.Ask():
                 self._take_up(message)
             case standing.Start(request) if request == self._in_hand:
-                self._started.set()
+                if self._start is not None and not self._start.done():
+                    self._start.set_result(message)
 
     def _take_up(self, ask: standing.Ask) -> None:
         self._put_down()
@@ -123,8 +133,8 @@ class StandingSite:
             reason = "it cannot read the request; its Hushsum may be older than the analyst's"
             self._send(standing.Verdict(request_id_of(ask.body), "refused", reason))
             return
-        self._started = asyncio.Event()
-        self._job = asyncio.create_task(self._attend(ask, self._started, self._job))
+        self._start = asyncio.get_running_loop().create_future()
+        self._job = asyncio.create_task(self._attend(ask, self._start, self._job))
 
     def _put_down(self) -> None:
         if self._job is not None and self._in_hand:
@@ -141,7 +151,10 @@ class StandingSite:
         self._reviews.shutdown(wait=False, cancel_futures=True)
 
     async def _attend(
-        self, ask: standing.Ask, started: asyncio.Event, before: "asyncio.Task[None] | None"
+        self,
+        ask: standing.Ask,
+        start: "asyncio.Future[standing.Start]",
+        before: "asyncio.Task[None] | None",
     ) -> None:
         # Until the run before has its last line in the ledger, a review would judge too early.
         await _outlast(before)
@@ -150,16 +163,21 @@ class StandingSite:
         send = self._send
         try:
             request = verified(self._study, ask)
-            recorder = await self._review(request, task)
+            recorder, reason, stored = await self._review(request, task)
         except Exception as error:
             send(_turned_down(request_id_of(ask.body), error))
             return
-        send(standing.Verdict(request.id, "waiting" if recorder is None else "ready"))
         if recorder is None:
+            send(standing.Verdict(request.id, "waiting", reason[:300]))
             return
-        await started.wait()
+        send(standing.Verdict(request.id, "ready", stored=stored))
+        study = request.study_in(self._study)
         try:
-            outcome = await self._run(request.study_in(self._study), task, recorder)
+            if (await start).stored and stored:
+                outcome = await asyncio.to_thread(self._recall, study, recorder, stored)
+            else:
+                outcome = await self._run(study, task, recorder)
+            outcome = self._own_part(study, outcome)
         except Exception as error:
             fault = _own_fault(error)
             outcome = Outcome(fault.exit_code, fault.public)
@@ -167,10 +185,9 @@ class StandingSite:
         for piece in standing.pieces(standing.Answer(request.id, outcome.exit_code, sealed)):
             send(piece)
 
-    async def _review(self, request: Request, task: TableTask) -> Recorder | None:
+    async def _review(self, request: Request, task: PlanTask) -> Judgement:
         asker = request.asked_by(self._study).name
-        model = describe_model(request.model)
-        self._show(printable(f"Request {request.short_id} of {asker}: {model}"))
+        self._show(printable(f"Request {request.short_id} of {asker}: {request.describe()}"))
         loop = asyncio.get_running_loop()
 
         def load(study: Study) -> Loaded:
@@ -178,7 +195,7 @@ class StandingSite:
 
         return await loop.run_in_executor(self._reviews, self._reviewer.review, request, load)
 
-    async def _run(self, study: Study, task: TableTask, recorder: Recorder) -> Outcome:
+    async def _run(self, study: Study, task: PlanTask, recorder: Recorder) -> Outcome:
         def note(status: Status) -> None:
             self._unreached = status.unreached[:300]
 
@@ -186,10 +203,19 @@ class StandingSite:
         result = await run_recorded(
             study, self._identity, task, transport, self._policy, recorder, on_status=note
         )
-        outcome = await asyncio.to_thread(self._publish, study, result)
+        path = self._reviewer.ledger.result_path(study.request.hex())
+        return await asyncio.to_thread(self._results.keep, study, result, path)
+
+    def _recall(self, study: Study, recorder: Recorder, run: str) -> Outcome:
+        recorder.note_verdict("recalled")
+        return self._results.recall(study, self._reviewer.ledger.result_path(run))
+
+    def _own_part(self, study: Study, outcome: Outcome) -> Outcome:
+        """Only the leader sends the result itself."""
         advice = "Its copy is in your state folder."
         require_within(len(outcome.result), MAX_RESULT_BYTES, "bytes in a result", advice)
-        return outcome if self._party == 0 else Outcome(digest=outcome.digest)
+        leads = find_party(study, self._identity) == 0
+        return outcome if leads else msgspec.structs.replace(outcome, result=b"")
 
     async def _watch_table(self) -> None:
         if await self.table.has_changed():

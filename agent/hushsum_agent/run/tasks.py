@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -21,30 +20,28 @@ from hushsum_core.methods.objectives import CustomObjective, UserFunction
 from hushsum_core.methods.party import Party
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula.roles import parse_model
-from hushsum_core.models.formula.terms import is_plain_sum
+from hushsum_core.models.formula.terms import is_plain_sum, require_parties
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import Fit
 from hushsum_core.models.sensor import draw_sensor
 from hushsum_core.network import Steps
-from hushsum_core.network.peers import Network
-from hushsum_core.network.totals import announce, decide, total
+from hushsum_core.network.totals import announce
+from hushsum_core.study import Study
 
 if TYPE_CHECKING:
     from hushsum_agent.data.design.frame import ModelFrame
-    from hushsum_agent.data.tables import Source, Table
+    from hushsum_agent.data.tables import Source
 
 FAULT_IN_THE_DATA = "it cannot run this model on its data; ask its owner, who has been told why"
 
-_log = logging.getLogger("hushsum")
-
 
 class Task(ABC):
-    """What an agent computes. `frame` has a table's rows once they are loaded."""
+    """What an agent computes. `frame` has the rows of a single model once they are loaded."""
 
     frame: "ModelFrame | None" = None
 
     @abstractmethod
-    def load(self, model: Model, policy: Policy, name: str) -> bytes:
+    def open(self, study: Study, policy: Policy, name: str) -> bytes:
         """Open and check the data, and return a fingerprint that ties a checkpoint to it."""
 
     @abstractmethod
@@ -52,8 +49,19 @@ class Task(ABC):
         """One attempt. It may be abandoned at any wait, and called again."""
 
 
+class ModelTask(Task):
+    """The study's own model. A fault in the data ends the agent, whose owner is at hand."""
+
+    def open(self, study: Study, policy: Policy, name: str) -> bytes:
+        require_parties(study.model, study.names)
+        return self.load(study.model, policy, name)
+
+    @abstractmethod
+    def load(self, model: Model, policy: Policy, name: str) -> bytes: ...
+
+
 @dataclass
-class SensorTask(Task):
+class SensorTask(ModelTask):
     """One sensor of the paper's synthetic problem."""
 
     seed: int
@@ -69,7 +77,7 @@ class SensorTask(Task):
 
 
 @dataclass
-class ObjectiveTask(Task):
+class ObjectiveTask(ModelTask):
     """A user's own function. The first party's `start` is everyone's."""
 
     function: UserFunction
@@ -117,82 +125,40 @@ def late_imports(model: Model) -> list[str]:
 
 
 @dataclass
-class TableTask(Task):
-    """A model of one party's table. In a `local` run, the guards warn in the result alone.
-
-    Which party's values cannot run a model would tell an analyst who has such a value. So if
-    `anonymous`, that fault waits for the run, where it travels in a total.
-    """
+class TableTask(ModelTask):
+    """A model of one party's table. In a `local` run, the guards warn in the result alone."""
 
     source: "Source"
     options: ReadOptions = field(default_factory=ReadOptions)
     edits: Mapping[str, ColumnEdit] = field(default_factory=dict)
     local: bool = False
-    anonymous: bool = False
-    column_hashes: dict[str, str] = field(default_factory=dict)
-    _loaded_for: Model | None = None
-    _fault: InputError | None = None
-    _fingerprint: bytes = b""
 
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
-        from hushsum_agent.data.design.frame import read_columns
-        from hushsum_agent.data.hashes import hash_columns
+        from hushsum_agent.data.design.frame import ModelFrame
+        from hushsum_agent.data.design.reading import TableReader
+        from hushsum_agent.run.analysis import Analysis
 
-        # The run must use the very rows that were reviewed.
-        if model == self._loaded_for:
-            return self._fingerprint
         if model.dimension is not None:
             raise InputError(
                 "The study describes a custom objective, which needs `hushsum.run_agent` in "
                 "Python. For a data file, its [model] needs a formula."
             )
-        with _faults_stay_here():
+        with faults_stay_here():
             permit = partial(check_columns, policy)
-            table = read_columns(self.source, model, self.options, self.edits, permit, name)
-            if self.anonymous:
-                self.column_hashes = hash_columns(table, self.options)
-            try:
-                self._prepare(table, model, policy, name)
-            except InputError as fault:
-                if not self.anonymous:
-                    raise
-                self._fault = fault
-        self._loaded_for = model
-        return self._fingerprint
-
-    def _prepare(self, table: "Table", model: Model, policy: Policy, name: str) -> None:
-        from hushsum_agent.data.design.frame import ModelFrame
-        from hushsum_agent.run.analysis import Analysis
-        from hushsum_agent.run.warnings import tell_owner
-
-        frame = ModelFrame(table, model, self.options, name)
-        for note in frame.notes:
-            _log.warning("%s", note)
-        for doubt in frame.doubts:
-            tell_owner(frame, doubt)
-        check_rows(policy, frame.rows_used)
-        self._analysis = Analysis(frame, model, policy, name, local=self.local)
-        self.frame = frame
-        # Neither of those runs keeps a checkpoint.
-        if not (self.local or self.anonymous):
-            self._fingerprint = frame.data.fingerprint()
+            reader = TableReader(self.source, self.options, self.edits, permit, name)
+            self.frame = ModelFrame(reader.read(model), model, self.options, name)
+            check_rows(policy, self.frame.rows_used)
+            self._analysis = Analysis(self.frame, model, policy, name, local=self.local)
+        # A local run keeps no checkpoint.
+        return b"" if self.local else self.frame.data.fingerprint()
 
     def run(self, party: Party) -> Steps[Fit]:
-        if self.anonymous:
-            yield from _hear_faults(party.net, self._fault)
-        with _faults_stay_here():
+        with faults_stay_here():
             return (yield from self._analysis.run(party))
 
 
-def _hear_faults(net: Network, fault: InputError | None) -> Steps[None]:
-    net.anonymous = True
-    net.fault = fault
-    yield from total(net, {"objections": 0.0})
-    yield from decide(net, bool, lambda: True)
-
-
 @contextlib.contextmanager
-def _faults_stay_here() -> Iterator[None]:
+def faults_stay_here() -> Iterator[None]:
     """The model decides which fault the data shows, so even its kind could tell of one person."""
     try:
         yield

@@ -41,12 +41,33 @@ class Solution(msgspec.Struct, frozen=True):
         return "converged" if self.converged else "completed"
 
 
+class Usage(msgspec.Struct, frozen=True):
+    """One party's work in the last attempt. `seconds` is by phase; `rounds` is those it ran.
+
+    `total_rounds` is how far the totals advanced their own count of rounds.
+    """
+
+    seconds: dict[str, float]
+    rounds: int
+    totals: int
+    total_rounds: int
+    messages: int
+    bytes_sent: int
+    resends: int
+    refused: int
+
+
+def _unmeasured() -> Usage:
+    return Usage({}, 0, 0, 0, 0, 0, 0, 0)
+
+
 @dataclass
 class Party:
     """One party, as a method sees it. `enter` hears of each phase, so that a driver can time it.
 
     `history` holds (round, relative error) pairs. `observe` gets (round, iterate) after
-    every exchange; only experiments on synthetic data set it.
+    every exchange; only experiments on synthetic data set it. `step` is the place of a plan's
+    step, and `take_usage` gives the work since it was last called.
     """
 
     net: Network
@@ -55,7 +76,9 @@ class Party:
     resume: Snapshot | None = None
     keep: Callable[[Snapshot], None] | None = None
     enter: Callable[[Phase], None] = lambda phase: None
+    take_usage: Callable[[], Usage] = _unmeasured
     observe: Callable[[int, Array], None] | None = None
+    step: int = 0
     rounds: int = 0
     history: History = field(default_factory=list)
 
@@ -65,6 +88,12 @@ class Party:
         if self.resume is not None:
             self.rounds = self.resume.rounds
             self.history = list(self.resume.history)
+
+    def begin_step(self, step: int) -> None:
+        self.step = step
+        self.rounds = 0
+        self.history = []
+        self.enter("preparing")
 
     def record(self, error: float) -> None:
         if len(self.history) >= _HISTORY_POINTS:

@@ -46,13 +46,13 @@ class Cells:
             self.on_few()
         return judged
 
-    def merge_bins(self, counts: NDArray[np.integer]) -> Steps[Codes]:
+    def merge_bins(self, counts: NDArray[np.integer], *, floor: int = 0) -> Steps[Codes]:
         """For each row of ordered bins, the merged bin of each, so that none is small or one is
         left. A small bin joins the next that has rows, or else the one before."""
         opens = np.ones(counts.shape, dtype=bool)
         while True:
             starts = np.flatnonzero(opens)
-            states = yield from self.judge(np.add.reduceat(counts.ravel(), starts))
+            states = yield from self.judge(np.add.reduceat(counts.ravel(), starts), floor=floor)
             series = starts // counts.shape[1]
             before = opens.sum()
             filled = np.flatnonzero(states != EMPTY)

@@ -26,7 +26,9 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     A regression has a `formula`, or a `target`. A formula with `times` gives survival curves.
     `dimension` marks a custom objective, which each party supplies in Python. Without `features`,
     `target` and `describe` take every other column. `levels` declares a column's categories; the
-    first is the reference. `bounds` has one pair for all unknowns, or one for each.
+    first is the reference. `bounds` has one pair for all unknowns, or one for each. Only rows
+    that meet the `cohort`'s criteria and `where` are used. With `covariance`, an analyst asks for
+    the coefficients' covariance matrix.
     """
 
     formula: str | None = None
@@ -47,6 +49,11 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     times: tuple[float, ...] | None = None
     # JSON writes an infinite bound as null.
     bounds: tuple[tuple[float | None, float | None], ...] | None = None
+    where: str | None = None
+    covariance: bool = False
+    # A plan gives these to its steps. The cohort is a name and a condition for each criterion.
+    variables: dict[str, str] = {}
+    cohort: tuple[tuple[str, str], ...] = ()
 
     def __post_init__(self) -> None:
         ways = (self.formula, self.target, self.dimension, self.describe or None)
@@ -90,6 +97,11 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     @property
     def descriptive(self) -> bool:
         return self.describe or self.times is not None
+
+    @property
+    def counts_cohort(self) -> bool:
+        """A description of no column gives the rows that remain after each criterion."""
+        return self.describe and self.features == () and bool(self.cohort)
 
     def _check_unknowns(self, dimension: int) -> None:
         if dimension < 1:

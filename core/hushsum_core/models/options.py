@@ -13,6 +13,9 @@ OBJECTIVE = "a custom objective"
 DESCRIPTION = "a description"
 CURVES = "survival curves"
 
+# The options that only a plan can set.
+OF_PLANS = ("covariance", "variables", "cohort")
+
 Names = tuple[str, ...]
 Numbers = tuple[float, ...]
 
@@ -117,6 +120,16 @@ OPTIONS = (
         "times", (CURVES,), "T,T,...", "The times at which to give the curves.", holds=Numbers
     ),
     ModelOption("levels", (REGRESSION, DESCRIPTION, CURVES), label="Levels"),
+    ModelOption(
+        "where",
+        (REGRESSION, DESCRIPTION, CURVES),
+        "EXPR",
+        "Use only the rows for which this is true, as in 'age >= 18'.",
+        label="Where",
+    ),
+    ModelOption("covariance", (REGRESSION,)),
+    ModelOption("variables", (REGRESSION, DESCRIPTION, CURVES), label="Variables"),
+    ModelOption("cohort", (REGRESSION, DESCRIPTION, CURVES)),
     ModelOption("dimension", (OBJECTIVE,)),
     ModelOption("bounds", (OBJECTIVE,)),
 )

@@ -3,7 +3,7 @@
 import msgspec
 from msgspec import UNSET, UnsetType
 
-from hushsum_core.methods.party import Solution
+from hushsum_core.methods.party import Solution, Usage
 from hushsum_core.models.design.layout import Layout
 from hushsum_core.network.totals import Totals
 
@@ -55,6 +55,13 @@ class Step(msgspec.Struct, frozen=True):
     ci_high: float | None
 
 
+class Criterion(msgspec.Struct, frozen=True):
+    """A box of a cohort's flow chart, with the rows that remain. None stands for only a few."""
+
+    name: str
+    rows: int | None
+
+
 class Findings(msgspec.Struct, frozen=True, kw_only=True):
     """What only some models give. `notes` say how to read it. A suppressed group is None."""
 
@@ -74,6 +81,7 @@ class Findings(msgspec.Struct, frozen=True, kw_only=True):
     columns: dict[str, Column] | None = None
     groups: dict[str, Group | None] | None = None
     curves: dict[str, tuple[Step, ...]] | None = None
+    cohort: tuple[Criterion, ...] | None = None
 
 
 class Estimates(msgspec.Struct, frozen=True):
@@ -107,22 +115,23 @@ class Fit(msgspec.Struct, frozen=True):
     # In a local run, what may be wrong with this party's data, and a checksum of its rows.
     doubts: tuple[str, ...] = ()
     checksum: int | None = None
+    # Of a plan, which has nothing else.
+    steps: "dict[str, StepResult] | None" = None
 
 
-class Usage(msgspec.Struct, frozen=True):
-    """One party's work in the last attempt. `seconds` is by phase; `rounds` is those it ran.
+class Failure(msgspec.Struct, frozen=True):
+    """An error's parts. It is `refused` if a policy or a guard raised it."""
 
-    `total_rounds` is how far the totals advanced their own count of rounds.
-    """
+    exit_code: int
+    message: str
+    public: str
+    refused: bool
 
-    seconds: dict[str, float]
-    rounds: int
-    totals: int
-    total_rounds: int
-    messages: int
-    bytes_sent: int
-    resends: int
-    refused: int
+
+class StepResult(msgspec.Struct, frozen=True):
+    usage: Usage
+    fit: Fit | None = None
+    failure: Failure | None = None
 
 
 class PartyResult(msgspec.Struct, frozen=True, rename={"fit": "findings", "usage": "effort"}):

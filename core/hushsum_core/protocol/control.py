@@ -72,7 +72,7 @@ class Heartbeat(Message, frozen=True):
     """A sign of life with the party's metrics. `steps` grows whenever it gets anywhere.
 
     `unanswered` lists the receivers that its probes miss, and `causes` why, as far as it knows.
-    Only the leader gives `relative_error`.
+    Only the leader gives `relative_error`. `step` is the place of a plan's step.
     """
 
     phase: Phase
@@ -87,6 +87,7 @@ class Heartbeat(Message, frozen=True):
     unanswered: tuple[Count, ...] = ()
     causes: tuple[tuple[Count, Text], ...] = ()
     relative_error: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
+    step: Count = 0
 
 
 class Done(Message, frozen=True):

@@ -46,11 +46,13 @@ class Verdict(Message, frozen=True):
     """A site's judgement of a request. No data has moved yet.
 
     A request is `repeated` if it has run there before. It has `failed` if the site is at fault.
+    `stored` names an earlier run of it on the same values, whose result the site still has.
     """
 
     request: Token
     verdict: Literal["ready", "waiting", "refused", "repeated", "failed"]
     reason: Text = ""
+    stored: Text = ""
 
 
 class Answer(Message, frozen=True):
@@ -62,7 +64,10 @@ class Answer(Message, frozen=True):
 
 
 class Progress(Message, frozen=True):
-    """The answer to a Ping. A site is told only which `request` is in hand, if any."""
+    """The answer to a Ping. A site is told only which `request` is in hand, if any.
+
+    `hold_up` is why the run stands still, or why the request needs approval.
+    """
 
     request: bytes = b""
     state: State = "queued"
@@ -70,6 +75,7 @@ class Progress(Message, frozen=True):
     hold_up: str = ""
     rounds: Count = 0
     relative_error: float | None = None
+    step: Count = 0
 
 
 class Overview(Message, frozen=True):
@@ -79,7 +85,10 @@ class Overview(Message, frozen=True):
 
 
 class Start(Message, frozen=True):
+    """The call to run, or to answer with the result that all sites have `stored`."""
+
     request: bytes
+    stored: bool = False
 
 
 class Again(Message, frozen=True):

@@ -1,5 +1,6 @@
 """A study: the model, the settings and the roster that every party holds alike."""
 
+import dataclasses
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from hushsum_core.models.model import Model, changed_fields
 from hushsum_core.network.graphs import GRAPH_NAMES, Graph, named_graph, parse_edge_list
 from hushsum_core.protocol.timeouts import Timeouts
 from hushsum_core.study.members import Member
+from hushsum_core.study.plan import UNNAMED, Plan
 
 FINGERPRINT_DIGITS = 12
 
@@ -26,7 +28,8 @@ class Study:
     """A study, which the first party leads. `graph_file` is the edge list of `run.graph`.
 
     A standing study has no `fixed_model`. Each request makes an ordinary study of it, which has
-    that `request`'s id and keeps the standing one as its `parent`.
+    that `request`'s id and keeps the standing one as its `parent`. A study with a `plan` runs that,
+    and has a `fixed_model` only if the plan is a single request.
     """
 
     fixed_model: Model | None
@@ -40,10 +43,44 @@ class Study:
     analysts: tuple[Member, ...] = ()
     parent: "Study | None" = None
     request: bytes = b""
+    plan: Plan | None = None
 
     @property
     def standing(self) -> bool:
-        return self.fixed_model is None
+        return self.fixed_model is None and self.plan is None
+
+    @property
+    def dimension(self) -> int | None:
+        return None if self.fixed_model is None else self.fixed_model.dimension
+
+    @property
+    def keeps_result(self) -> bool:
+        """Whether its request goes on without the analyst, who can fetch the result later."""
+        return self.plan is not None and (self.version >= 3 or not self.plan.is_single)
+
+    def running(self, plan: Plan, method: str) -> "Study":
+        """This study among the plan's sites, with the plan to run."""
+        places = plan.places_among(self.names)
+        settings = changed_fields(self.run) | {"method": method}
+        if not plan.is_single:
+            settings.pop("step", None)
+        return dataclasses.replace(
+            self,
+            fixed_model=plan.steps[UNNAMED] if plan.is_single else None,
+            run=msgspec.convert(settings, Settings),
+            parties=tuple(self.parties[place] for place in places),
+            graph=self.graph_among(places),
+            plan=plan,
+        )
+
+    def steps(self) -> "dict[str, Study]":
+        """Each model that it runs, as a study of its own."""
+        if self.plan is None:
+            return {UNNAMED: self}
+        return {
+            name: dataclasses.replace(self, fixed_model=model, plan=None)
+            for name, model in self.plan.models.items()
+        }
 
     @property
     def model(self) -> Model:

@@ -1,4 +1,4 @@
-"""Reading, checking and writing the study file, format versions 1 and 2."""
+"""Reading, checking and writing the study file, format versions 1 to 3."""
 
 import dataclasses
 from pathlib import Path
@@ -12,6 +12,7 @@ from hushsum_core.methods import DEFAULT_METHOD
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.method_choice import choose_method
 from hushsum_core.models.model import Model, changed_fields
+from hushsum_core.models.options import OF_PLANS
 from hushsum_core.study import Study, check_names, load_graph
 from hushsum_core.study.members import (
     Member,
@@ -22,7 +23,7 @@ from hushsum_core.study.members import (
 )
 from hushsum_core.study.toml import convert, parse_tables
 
-STUDY_VERSIONS = (1, 2)
+STUDY_VERSIONS = (1, 2, 3)
 
 STUDY_FILE = "study.toml"
 EDGES_FILE = "edges.txt"
@@ -100,6 +101,8 @@ def _check_model(file: _StudyFile) -> None:
     if file.model is not None:
         if file.analysts:
             raise InputError("Analysts choose the models of a standing study. Leave [model] out.")
+        for key in changed_fields(file.model).keys() & OF_PLANS:
+            raise InputError(f"`{key}` belongs to a plan, not to a study's [model]. Leave it out.")
     elif file.version == 1:
         raise InputError("There is no [model]. Add one, or `version = 2` for a standing study.")
     elif file.run.drop_absent:

@@ -1,18 +1,19 @@
-"""An analyst's request in a standing study. It is data alone: a model and a method."""
+"""An analyst's request in a standing study. It is data alone: a plan and a method."""
 
 import dataclasses
 import hashlib
+from collections.abc import Mapping
 from typing import Annotated
 
 import msgspec
 
 from hushsum_core.errors import InputError
-from hushsum_core.methods.settings import Settings
 from hushsum_core.models.model import Model, changed_fields
 from hushsum_core.protocol import wire
 from hushsum_core.protocol.control import Count, Token
 from hushsum_core.study import Study
 from hushsum_core.study.members import Member
+from hushsum_core.study.plan import PLAN_METHOD, PLAN_VERSION, UNNAMED, Plan
 
 SHORT_ID_DIGITS = 8
 
@@ -26,7 +27,7 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     study: Token
     asker: Token
-    model: Model
+    plan: Plan
     method: str
     time: Count
     ephemeral_key: Token
@@ -35,12 +36,16 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     def body(self) -> bytes:
         """Without defaults, so that a release with more options can ask an earlier one."""
-        return wire.pack(changed_fields(self) | {"model": changed_fields(self.model)})
+        return wire.pack(changed_fields(self) | {"plan": self.plan.plain()})
 
     @property
     def subject(self) -> str:
         """A hash of who asks for what, which is the same when they ask again. Owners approve it."""
-        asked = (self.study, self.asker, changed_fields(self.model), self.method)
+        # Sorting the keys would lose the order of a plan's criteria.
+        what: object = msgspec.json.encode(self.plan.plain())
+        if self.plan.is_single:
+            what = changed_fields(self.plan.steps[UNNAMED])
+        asked = (self.study, self.asker, what, self.method)
         return hashlib.sha256(msgspec.json.encode(asked, order="sorted")).hexdigest()
 
     @property
@@ -55,12 +60,19 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     def study_in(self, standing: Study) -> Study:
         """The study of this one run. Its digest, and so each of its keys, depends on the id."""
-        if self.model.dimension is not None:
+        if any(model.dimension is not None for model in self.plan.steps.values()):
             raise _invalid("is for a custom objective, which no site would run")
-        run = msgspec.convert(changed_fields(standing.run) | {"method": self.method}, Settings)
-        return dataclasses.replace(
-            standing, fixed_model=self.model, run=run, parent=standing, request=self.id
-        )
+        if self.plan.version != PLAN_VERSION:
+            raise _invalid(f"has a plan of version {self.plan.version}, which needs an upgrade")
+        if not (self.plan.is_single or self.method == PLAN_METHOD):
+            raise _invalid(f"has a plan, which only {PLAN_METHOD} computes")
+        run = standing.running(self.plan, self.method)
+        return dataclasses.replace(run, parent=standing, request=self.id)
+
+    def describe(self) -> str:
+        if self.plan.is_single:
+            return describe_model(self.plan.steps[UNNAMED])
+        return f"the plan {self.plan.title!r}, with {len(self.plan.steps):,} step(s)"
 
 
 def request_id_of(body: bytes) -> bytes:
@@ -79,4 +91,8 @@ def _invalid(what: str) -> InputError:
 
 
 def describe_model(model: Model) -> str:
-    return "; ".join(f"{key} = {value}" for key, value in changed_fields(model).items())
+    return describe_options(changed_fields(model))
+
+
+def describe_options(options: Mapping[str, object]) -> str:
+    return "; ".join(f"{key} = {value}" for key, value in options.items())

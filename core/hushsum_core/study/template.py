@@ -76,15 +76,16 @@ def write_study(
     coordinator: str,
     relay: str | None,
     analysts: Sequence[str] = (),
+    version: int = 2,
 ) -> Study:
-    """A study of version 2, from each member's NAME=KEY[@ADDRESS] and the coordinator's KEY."""
+    """A study from each member's NAME=KEY[@ADDRESS] and the coordinator's KEY."""
     sites = _named("--party", parties)
     askers = _named("--analyst", analysts)
     check_names([name for name, _ in sites], [name for name, _ in askers])
     if model is not None:
         model_formula(model)
     tables = {
-        "version": 2,
+        "version": version,
         "model": model and changed_fields(model),
         "run": ({} if method is None else {"method": method}) | {"timeout": _TIMEOUT},
         "relay": None if relay is None else {"address": relay},

@@ -19,6 +19,11 @@ def parse_tables(text: str, versions: Sequence[int]) -> dict[str, Any]:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"This is not valid TOML: {error}. Correct that place.") from None
+    require_version(tables, versions)
+    return tables
+
+
+def require_version(tables: dict[str, Any], versions: Sequence[int]) -> None:
     _check_values(tables)
     known = " or ".join(f"`version = {version}`" for version in versions)
     if "version" not in tables:
@@ -26,12 +31,13 @@ def parse_tables(text: str, versions: Sequence[int]) -> dict[str, Any]:
     if tables["version"] not in versions:
         given = tables["version"]
         raise InputError(f"This Hushsum reads {known}, not {given!r}. Correct it, or upgrade.")
-    return tables
 
 
-def convert(tables: dict[str, Any], kind: type[T], advice: str) -> T:
-    """An unknown key is an error, since it may be a misspelt rule."""
-    _check_keys(tables, inspect.type_info(kind), ())
+def convert(
+    tables: dict[str, Any], kind: type[T], advice: str, top: str = " at the top level"
+) -> T:
+    """An unknown key is an error, since it may be a misspelt rule. `top` says where it is."""
+    _check_keys(tables, inspect.type_info(kind), (), top)
     try:
         return msgspec.convert(tables, kind)
     except (msgspec.ValidationError, OverflowError) as error:
@@ -50,7 +56,7 @@ def _check_values(value: object, depth: int = 0) -> None:
             _check_values(item, depth + 1)
 
 
-def _check_keys(table: object, kind: inspect.Type, path: tuple[str, ...]) -> None:
+def _check_keys(table: object, kind: inspect.Type, path: tuple[str, ...], top: str = "") -> None:
     if isinstance(kind, inspect.UnionType):
         kind = kind.types[0]
     for key, value in table.items() if isinstance(table, dict) else ():
@@ -59,6 +65,6 @@ def _check_keys(table: object, kind: inspect.Type, path: tuple[str, ...]) -> Non
         elif isinstance(kind, inspect.StructType | inspect.DataclassType):
             fields = {field.name: field.type for field in kind.fields}
             if key not in fields:
-                where = f"in [{'.'.join(path)}]" if path else "at the top level"
-                raise InputError(f"Unknown key {key!r} {where}. {did_you_mean(key, fields)}")
+                where = f" in [{'.'.join(path)}]" if path else top
+                raise InputError(f"Unknown key {key!r}{where}. {did_you_mean(key, fields)}")
             _check_keys(value, fields[key], (*path, key))

@@ -16,6 +16,7 @@ from hushsum_core.methods.settings import Settings
 from hushsum_core.models.model import Model
 from hushsum_core.study import Study, check_names, load_graph
 from hushsum_core.study.members import Member
+from hushsum_core.study.plan import Plan
 from hushsum_deploy.local.processes import Processes
 from hushsum_deploy.local.roles import ROLE_MODULES, CoordinatorRole, Role
 
@@ -31,12 +32,12 @@ class LocalRun:
     They use throwaway identities, and the same handshake and links as across machines.
     A party given as a `Member` is not started: the caller runs that agent itself.
     `modules` are imported once for all agents. `on_metrics` is called from within `wait`.
-    With no `model` it is a standing study, which runs until the exit.
+    The `model` may be a plan. With none it is a standing study, which runs until the exit.
     """
 
     def __init__(
         self,
-        model: Model | None,
+        model: Model | Plan | None,
         settings: Settings,
         agents: Mapping[str, Role | Member],
         *,
@@ -46,7 +47,8 @@ class LocalRun:
         on_metrics: Callable[[Any], None] = lambda metrics: None,
     ) -> None:
         check_names(list(agents), [analyst.name for analyst in analysts])
-        self._model = model
+        self._model = model if isinstance(model, Model) else None
+        self._plan = model if isinstance(model, Plan) else None
         self._settings = settings
         self._on_metrics = on_metrics
         self._graph = load_graph(settings.graph, list(agents), Path())
@@ -102,8 +104,9 @@ class LocalRun:
             coordinator,
             parties,
             *self._graph,
-            version=1 if self._model else 2,
+            version=1 if self._model or self._plan else 2,
             analysts=self._analysts,
+            plan=self._plan,
         )
         for index in range(len(self._roles)):
             self._send(index, self.study)

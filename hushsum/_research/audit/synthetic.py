@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hushsum_agent.owner.policy import Policy
-from hushsum_agent.run.tasks import TableTask, Task
+from hushsum_agent.run.tasks import ModelTask, TableTask
 from hushsum_core.arrays import Array
 from hushsum_core.methods import minimise
 from hushsum_core.methods.paper import begin
@@ -65,7 +65,7 @@ class _LoggedSensor(SensorFusion):
 
 
 @dataclass
-class SyntheticTask(Task):
+class SyntheticTask(ModelTask):
     truth: Truth
 
     def load(self, model: Model, policy: Policy, name: str) -> bytes:

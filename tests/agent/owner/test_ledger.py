@@ -12,13 +12,14 @@ from hushsum_agent.owner.recorder import Recorder
 from hushsum_agent.owner.row_sets import pack_rows, row_set
 from hushsum_core.models.model import Model
 from support.keyed import roster
+from support.reviews import CONVERGED
 from support.studies import synthetic_tables
 
 STUDY = roster()[0]
 TABLE = synthetic_tables()["north"]
 
 
-def record(folder, table=TABLE, ending="converged", totals=("gram",), policy=None):
+def record(folder, table=TABLE, ending=CONVERGED, totals=("gram",), policy=None):
     recorder = Recorder(Ledger(folder), STUDY, 0, policy or Policy())
     recorder.note_rows(ModelFrame.open(table, Model(formula="y ~ a"), ReadOptions()))
     recorder.warn_of_near_miss()

@@ -149,9 +149,9 @@ def test_the_ledger_compares_a_fit_with_each_described_column(tmp_path):
 
     earlier = entry("table", describe=True, features=["y", "age"])
     earlier.status, earlier.totals = "converged", ["values"]
-    (risk,) = near_misses(entry("near", formula="y ~ x"), [earlier]).values()
-    assert "differ by only 1" in risk
-    assert not near_misses(entry("far", formula="age ~ x"), [earlier])
+    (miss,) = near_misses(entry("near", formula="y ~ x"), [earlier])
+    assert "differ by only 1" in miss.text
+    assert not list(near_misses(entry("far", formula="age ~ x"), [earlier]))
 
 
 @pytest.mark.parametrize(

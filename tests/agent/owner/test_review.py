@@ -12,11 +12,11 @@ from hushsum_agent.owner import review
 from hushsum_agent.owner.ledger import Ledger
 from hushsum_agent.owner.offer import offered_columns
 from hushsum_agent.owner.site_file import SiteTable, load_site
-from hushsum_agent.run.tasks import TableTask
+from hushsum_agent.run.plan_task import PlanTask
 from hushsum_core.models.model import Model
 from hushsum_keydist.requests import Asker
 from support.keyed import standing_roster
-from support.reviews import loader
+from support.reviews import CONVERGED, loader
 from support.studies import synthetic_tables
 
 STUDY, (NORTH, *_), _, ANA = standing_roster()
@@ -41,9 +41,9 @@ class Site:
 
     def review(self, request, table=TABLE):
         request = request_for(request) if isinstance(request, str) else request
-        return self._reviewer().review(request, loader(table, self._policy))
+        return self._reviewer().review(request, loader(table, self._policy)).recorder
 
-    def runs(self, request, table=TABLE, total="gram", ending="converged"):
+    def runs(self, request, table=TABLE, total="gram", ending=CONVERGED):
         if recorder := self.review(request, table):
             recorder.start()
             recorder.note_total((total,))
@@ -145,7 +145,7 @@ def test_a_near_miss_that_arises_after_the_approval_is_put_to_the_owner(tmp_path
 
 def test_a_run_that_opened_only_means_counts_and_is_no_result_given_before(tmp_path):
     site = Site(tmp_path)
-    assert site.runs("y ~ a", total="moments", ending="refused")
+    assert site.runs("y ~ a", total="moments", ending=InputError("refused"))
     assert not site.runs("y ~ c") and site.approve() and site.runs("y ~ c")
     assert not site.runs("y ~ a")
 
@@ -158,11 +158,11 @@ def test_an_id_cannot_be_a_path(tmp_path):
 
 
 def test_the_run_uses_the_rows_that_were_reviewed(tmp_path):
-    task = TableTask(path := tmp_path / "rows.csv")
+    task = PlanTask(path := tmp_path / "rows.csv")
     for table in (TABLE, TABLE.iloc[1:]):
         table.to_csv(path, index=False)
-        task.load(Model(formula="y ~ a"), Policy(), "north")
-    assert task.frame.rows_used == len(TABLE)
+        task.open(request_for().study_in(STUDY), Policy(), "north")
+    assert task.data.frame("").rows_used == len(TABLE)
 
 
 def test_an_approval_does_not_pass_to_another_request_with_its_id(tmp_path):

@@ -10,8 +10,8 @@ import pytest
 from hushsum import ReadOptions
 from hushsum_agent.owner.site_file import load_site
 from hushsum_agent.run import served_table
+from hushsum_agent.run.plan_task import PlanTask
 from hushsum_agent.run.site import StandingSite
-from hushsum_agent.run.tasks import TableTask
 from hushsum_core.models.model import Model
 from hushsum_core.protocol import standing
 from hushsum_keydist.requests import Asker
@@ -48,13 +48,13 @@ async def verdict_on(path):
 
 
 async def test_a_file_that_grows_while_it_is_read_is_refused(path, verdict_on, monkeypatch):
-    load = TableTask.load
+    load = PlanTask.open
 
     def load_and_grow(*arguments):
         load(*arguments)
         path.write_text(path.read_text() + "1,2,3\n")
 
-    monkeypatch.setattr(TableTask, "load", load_and_grow)
+    monkeypatch.setattr(PlanTask, "open", load_and_grow)
     verdict = await verdict_on(ask().ask)
     assert verdict.verdict == "refused" and "changed while it was read" in verdict.reason
 
@@ -63,7 +63,7 @@ async def test_a_mount_that_hangs_costs_one_request_and_no_more(verdict_on, monk
     mount = threading.Event()
     with monkeypatch.context() as hung:
         hung.setattr(served_table, "HUNG_SECONDS", 1)
-        hung.setattr(TableTask, "load", lambda *arguments: mount.wait())
+        hung.setattr(PlanTask, "open", lambda *arguments: mount.wait())
         verdict = await verdict_on(ask().ask)
     assert verdict.verdict == "failed" and "reading its table hangs" in verdict.reason
     assert (await verdict_on(ask().ask)).verdict == "ready"

@@ -33,9 +33,11 @@ def loosely(level: str) -> str:
 def comparisons(formula: Formula) -> dict[str, list[str]]:
     """The texts that each column is compared with, by the column's key."""
     texts: dict[str, list[str]] = {}
-    nodes = (node for factor in formula.factors for node in factor.node.walk())
-    for column, text in dict.fromkeys(node.args for node in nodes if node.compares_text):
-        texts.setdefault(name_key(column.text), []).append(text.text)
+    nodes = (node for factor in formula.expressions for node in factor.node.walk())
+    for column, *compared in dict.fromkeys(node.args for node in nodes if node.compares_text):
+        if column.op == "column":
+            known = texts.setdefault(name_key(column.text), [])
+            known += [each.text for each in compared if each.text not in known]
     return texts
 
 

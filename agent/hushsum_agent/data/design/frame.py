@@ -1,18 +1,16 @@
 """One party's data, checked against the model and ready to join a fit."""
 
-import contextlib
 import copy
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
 from msgspec.structs import replace
 
 from hushsum_agent.data.design.coding_checks import comparison_doubts, comparisons
+from hushsum_agent.data.design.evaluation import evaluate, factor_labels, rows_meeting, rows_with
 from hushsum_agent.data.design.matrix import (
     build_matrix,
-    evaluate,
-    factor_labels,
     joint_codes,
     level_codes,
     misfit,
@@ -26,12 +24,11 @@ from hushsum_agent.data.design.measures import (
     outcome_and_trials,
     outcome_of,
 )
-from hushsum_agent.data.design.uses import column_uses, known_words
+from hushsum_agent.data.design.reading import TableReader, own_part, read_variables
 from hushsum_agent.data.design.variables import Variables, identifies
 from hushsum_agent.data.doubts import Doubt
-from hushsum_agent.data.edits import read_edited
-from hushsum_agent.data.options import ColumnEdit, ReadOptions
-from hushsum_agent.data.tables import Selection, Source, Table
+from hushsum_agent.data.options import ReadOptions
+from hushsum_agent.data.tables import Source, Table
 from hushsum_agent.data.tables.spelling import is_number
 from hushsum_core import limits
 from hushsum_core.arrays import Array
@@ -40,11 +37,10 @@ from hushsum_core.models.design.layout import Layout, Moment
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.design.schema import Coding, Schema, SchemaColumn
 from hushsum_core.models.formula import Factor, Formula, model_formula, name_key
-from hushsum_core.models.formula.expressions import POOLED
 from hushsum_core.models.formula.factors import column_factor
 from hushsum_core.models.formula.levels import by_value, level_order
+from hushsum_core.models.formula.nodes import POOLED
 from hushsum_core.models.formula.roles import GROUPINGS
-from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.model import Model
 from hushsum_core.models.outcomes import COUNT
 
@@ -53,24 +49,27 @@ class ModelFrame:
     """One site's rows for one model. Making it raises for what can be judged without the others.
 
     `levels` has, for each category whose levels are not declared, the number of rows at each.
+    `remaining` has the table's rows, and those that remain after each filter. Of the last,
+    `rows_left_out` are incomplete.
     """
 
     def __init__(self, table: Table, model: Model, options: ReadOptions, party: str) -> None:
         self._model = model
         self.label = table.label
         self.header_in_doubt = table.header_in_doubt
-        formula = model_formula(model, tuple(table.columns))
-        uses = column_uses(formula)
-        required = None
-        if model.describe:
-            required = columns_of(formula.roles.get("by", ()))
-            for key, use in uses.items():
-                use.optional = model.features is None and key not in required
-        self.data = data = Variables(table, uses, options, party, required)
-        for key in [key for key in data.identifiers if uses[key].optional]:
-            data.forget(key)
+        self.table_rows = table.rows
+        table = own_part(table, model)
+        self.data = data = read_variables(table, model, options, party)
         self.columns_used: tuple[str, ...] = tuple(data.names.values())
         self.formula = formula = model_formula(model, self.columns_used)
+        selected = np.ones(table.rows, dtype=bool)
+        self.remaining = [table.rows]
+        for condition in formula.filters:
+            selected = rows_meeting(data, condition, selected)
+            self.remaining.append(int(selected.sum()))
+        needed = formula.roles.get("by", ()) if model.describe else formula.factors
+        data.keep(rows_with(data, needed, selected))
+        data.require_finite()
         complete_rows = self.rows_used
         drop_weightless_rows(data, formula)
         follow_up(data, formula)
@@ -84,13 +83,13 @@ class ModelFrame:
         self.identifiers: list[Factor] = []
         for factor in formula.predictors:
             self._read_factor(factor)
-        self.rows_left_out: int = table.rows - self.rows_used
+        self.rows_left_out: int = self.remaining[-1] - self.rows_used
         self.notes = table.notes
         self.doubts = list(self._doubts_alone(table, complete_rows))
 
     @classmethod
     def open(cls, source: Source, model: Model, options: ReadOptions, party: str = "") -> Self:
-        return cls(read_columns(source, model, options, {}, party=party), model, options, party)
+        return cls(TableReader(source, options, party=party).read(model), model, options, party)
 
     @property
     def rows_used(self) -> int:
@@ -187,7 +186,10 @@ class ModelFrame:
 
     def rows_of(self, factor: Factor) -> Variables:
         """A description uses all of each column's values."""
-        return self.data.complete_in(factor) if self._model.describe else self.data
+        return self._complete_in(factor) if self._model.describe else self.data
+
+    def _complete_in(self, factor: Factor) -> Variables:
+        return self.data.part(factor, rows_with(self.data, [factor]))
 
     def outcome(self, moments: Sequence[Moment]) -> tuple[Array, Array | None]:
         return outcome_and_trials(self.data, self.formula, self._model, moments)
@@ -198,18 +200,19 @@ class ModelFrame:
         yield from table.doubts
         if not table.rows:
             yield Doubt("no rows")
-        elif 2 * complete_rows < table.rows:
+        elif 2 * complete_rows < self.remaining[-1]:
             empty = listed([repr(name) for name in data.wholly_missing])
             cause = f" There is no value at all in {empty}." if empty else ""
             yield Doubt(
-                "rows", detail=f"It has {complete_rows:,} complete rows of {table.rows:,}.{cause}"
+                "rows",
+                detail=f"It has {complete_rows:,} complete rows of {self.remaining[-1]:,}.{cause}",
             )
         if outcome_of(self._model) is COUNT:
             yield from exposure_doubts(data, formula)
         for key, texts in comparisons(formula).items():
             factor = column_factor(data.names[key])
             if declared := formula.declared.get(factor.key):
-                level_codes(self.rows_of(factor), factor, declared)
+                level_codes(self._complete_in(factor), factor, declared)
             else:
                 yield from comparison_doubts(data.names[key], data.labels[key].levels, texts)
 
@@ -231,7 +234,7 @@ class ModelFrame:
         column = name_key(factor.node.text) if factor.node.op == "column" else ""
         is_text = factor.form == "bare" and data.kinds.get(column) in ("text", "codes")
         if not (declared or is_text or factor.form == "category"):
-            if factor.form == "number" and not factor.node.is_pooled:
+            if (factor.form == "number" or column in data.dates) and not factor.node.is_pooled:
                 evaluate(data, factor.node, factor.label)
             return
         codes, names = factor_labels(data, factor)
@@ -253,37 +256,3 @@ class ModelFrame:
         longest = max(map(len, rows), default=0)
         what = f"characters in a level of {factor.label}"
         limits.require_within(longest, limits.MAX_NAME_CHARS, what, advice)
-
-
-def read_columns(
-    source: Source,
-    model: Model,
-    options: ReadOptions,
-    edits: Mapping[str, ColumnEdit],
-    permit: Callable[[Collection[str]], None] = lambda columns: None,
-    party: str = "",
-) -> Table:
-    """`permit` gets the columns before any is read: those named, then those that `.` adds.
-
-    A description of all columns leaves out those that are not permitted or cannot be read.
-    """
-
-    def permitted(name: str) -> bool:
-        with contextlib.suppress(InputError):
-            permit([name])
-            return True
-        return False
-
-    def choose(header: list[str]) -> dict[str, bool]:
-        available = list(filter(permitted, header)) if model.describe else header
-        uses = column_uses(model_formula(model, available))
-        permit([use.name for use in uses.values()])
-        return {use.name: use.as_levels for use in uses.values()}
-
-    named = model_formula(model)
-    permit(used := columns_of(named.factors).values())
-    # A misspelt name among the declared levels would leave a code to pass for a number.
-    selection = Selection(
-        (*used, *named.removed, *model.levels), choose, known_words(named), party=party
-    )
-    return read_edited(source, options, selection, edits)

@@ -1,7 +1,4 @@
-"""Evaluating factors on the complete rows, and building the design matrix that a layout describes.
-
-Only NumPy's row-wise functions are ever called.
-"""
+"""Building the design matrix that a layout describes, from the complete rows."""
 
 import contextlib
 import os
@@ -10,69 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from hushsum_agent.data.design.evaluation import evaluate, factor_labels, rows_with
 from hushsum_agent.data.design.uses import column_uses, known_words
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.data.tables import Selection, Source, read_table
 from hushsum_agent.data.tables.table import shown
-from hushsum_agent.data.tables.values import Labels
 from hushsum_core.arrays import Array, Codes
 from hushsum_core.errors import InputError, listed
 from hushsum_core.models.design.coding import column_name, matrix_columns
 from hushsum_core.models.design.layout import Layout, Moment
 from hushsum_core.models.design.splines import natural_basis
-from hushsum_core.models.formula import Factor, Formula, Node, level_name, model_formula, name_key
-from hushsum_core.models.formula.expressions import POOLED
-from hushsum_core.models.formula.levels import by_value, meant_by, places_among, spelling_of
+from hushsum_core.models.formula import Factor, Formula, model_formula, name_key
+from hushsum_core.models.formula.levels import places_among
 from hushsum_core.models.model import Model
-
-
-def evaluate(data: Variables, node: Node, label: str, moments: Sequence[Moment] = ()) -> Array:
-    """Every step must be finite: log(x) > 0 would otherwise hide a NaN as False."""
-    if node.op == "number":
-        return np.broadcast_to(node.number, data.rows.shape)
-    if node.op == "column":
-        return data.numbers[name_key(node.text)]
-    if node.compares_text:
-        codes, levels = data.labels[name_key(node.args[0].text)]
-        meant = meant_by(node.args[1].text, by_value(levels))
-        equal = np.array([level in meant for level in levels], dtype=bool)[codes]
-        return (equal if node.op == "equal" else ~equal).astype(np.float64)
-    args = [evaluate(data, arg, label, moments) for arg in node.args]
-    if node.op.startswith("logical"):
-        for arg in args:
-            data.require(
-                (arg == 0) | (arg == 1),
-                f"{label} applies &, | or ~ to a value that is not 0 or 1",
-                "Put each comparison in parentheses.",
-            )
-    with np.errstate(all="ignore"):
-        if node.op in POOLED:
-            moment = next((moment for moment in moments if moment.key == node.key), None)
-            if moment is None or moment.centre is None or moment.scale is None:
-                raise InputError(f"The layout lacks the pooled values of {label}. Fit again.")
-            values = (args[0] - moment.centre) / moment.scale
-        else:
-            values = np.asarray(getattr(np, node.op)(*args), dtype=np.float64)
-    data.require(
-        np.isfinite(values),
-        f"{label} is undefined or infinite",
-        "Change the term (log1p(x) allows 0), or let a site file give that value as missing.",
-        args[-1] if len(args) == 1 or node.op.endswith(("divide", "mod")) else args[0],
-    )
-    return values
-
-
-def factor_labels(data: Variables, factor: Factor) -> Labels:
-    if not len(data.rows):
-        # With no value to tell by, a column that others hold as text was read as numbers.
-        return Labels(np.zeros(0, np.int32), [])
-    if factor.node.op == "party":
-        return Labels(np.zeros(len(data.rows), np.int32), [spelling_of(data.party)])
-    if factor.node.op == "column":
-        return data.labels[name_key(factor.node.text)]
-    distinct, codes = np.unique(evaluate(data, factor.node, factor.label), return_inverse=True)
-    return Labels(codes.astype(np.int32), [level_name(float(value)) for value in distinct])
 
 
 def level_codes(data: Variables, factor: Factor, agreed: Sequence[str]) -> NDArray[np.int32]:
@@ -170,7 +118,8 @@ def predict_matrix(
 ) -> tuple[Array, Array]:
     """The matrix and offset of new rows, in their order. A row with a missing value is all NaN."""
     formula = model_formula(model, layout.columns)
-    if party is None and any(factor.node.op == "party" for factor in formula.predictors):
+    factors = (*formula.predictors, *formula.roles.get("offset", ()))
+    if party is None and any(factor.node.has("party") for factor in factors):
         raise InputError("The model has party(). Say whose rows these are, with party=.")
     uses = column_uses(formula, layout.categories(formula))
     wanted = {use.name: use.as_levels for use in uses.values()}
@@ -178,6 +127,8 @@ def predict_matrix(
     selection = Selection(tuple(wanted), lambda _: wanted, words, keep_empty_rows=True)
     table = read_table(source, options, selection)
     data = Variables(table, uses, options, party or "", fitting=False)
+    data.keep(rows_with(data, factors))
+    data.require_finite()
 
     def spread(values: Array) -> Array:
         if len(values) == table.rows:

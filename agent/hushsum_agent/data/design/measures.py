@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from hushsum_agent.data.design.matrix import evaluate
+from hushsum_agent.data.design.evaluation import evaluate
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.data.doubts import Doubt
 from hushsum_core.arrays import Array, Mask

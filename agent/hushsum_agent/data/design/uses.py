@@ -7,6 +7,7 @@ from functools import partial
 from hushsum_agent.data.tables.values import Advice
 from hushsum_core.models.design.coding import Levels
 from hushsum_core.models.formula import Formula, Node, name_key
+from hushsum_core.models.formula.nodes import ON_DATES
 
 # The words that usually mark the event.
 _EVENTS = re.compile(
@@ -38,6 +39,7 @@ class Use:
     as_number: bool = False
     as_levels: bool = False
     undecided: bool = False
+    may_be_date: bool = False
     optional: bool = False
     expected: set[str] = field(default_factory=set)
     advice: Advice = _category_advice
@@ -54,16 +56,32 @@ def column_uses(formula: Formula, categories: Levels | None = None) -> dict[str,
     def use(node: Node) -> Use:
         return uses.setdefault(name_key(node.text), Use(node.text))
 
-    def visit(node: Node) -> None:
+    def visit(node: Node, parent: str = "") -> None:
         if node.op == "column":
-            use(node).as_number = True
+            use(node).may_be_date |= parent in ON_DATES
+            use(node).undecided |= parent == "is_na"
+            use(node).as_number |= parent != "is_na"
         elif node.compares_text:
-            use(node.args[0]).as_levels = True
-            use(node.args[0]).expected.add(node.args[1].text)
+            visit_text(node.args[0], [text.text for text in node.args[1:]])
+        elif node.op == "ifelse" and node.is_text:
+            visit_text(node, [])
         else:
             for arg in node.args:
-                visit(arg)
+                visit(arg, node.op)
 
+    def visit_text(node: Node, expected: list[str]) -> None:
+        if node.op == "column":
+            use(node).as_levels = True
+            use(node).expected.update(expected)
+        elif node.op == "ifelse":
+            visit(node.args[0])
+            for branch in node.args[1:]:
+                visit_text(branch, expected)
+        else:
+            visit(node)
+
+    for factor in formula.filters if fitting else ():
+        visit(factor.node)
     for factor in formula.measures if fitting else formula.roles.get("offset", ()):
         visit(factor.node)
         if factor.form == "bare":
@@ -87,6 +105,6 @@ def column_uses(formula: Formula, categories: Levels | None = None) -> dict[str,
 
 def known_words(formula: Formula) -> tuple[str, ...]:
     """The levels and texts that the model spells out."""
-    texts = (n.text for factor in formula.factors for n in factor.node.walk() if n.op == "text")
+    texts = (n.text for factor in formula.expressions for n in factor.node.walk() if n.op == "text")
     listed = (*formula.declared.values(), *(factor.levels or () for factor in formula.predictors))
     return (*texts, *(level for levels in listed for level in levels))

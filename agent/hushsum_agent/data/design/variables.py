@@ -1,9 +1,8 @@
-"""The columns that a model uses, each read as numbers or as levels, and cut to complete rows."""
+"""The columns that a model uses, each read as numbers, dates or levels."""
 
 import copy
 import hashlib
 import zlib
-from collections.abc import Collection
 from typing import Self
 
 import numpy as np
@@ -38,9 +37,9 @@ def _is_stored(table: Table, name: str) -> bool:
 
 
 class Variables:
-    """The complete rows: `numbers` and `labels` by `name_key`. `rows` indexes the table's.
+    """The rows that are kept: `numbers` and `labels` by `name_key`. `rows` indexes the table's.
 
-    A row is complete if it has the `required` columns, or all. `party` is the value of party().
+    The numbers of `dates` are days since 1970. `party` is the value of party().
     """
 
     def __init__(
@@ -49,12 +48,13 @@ class Variables:
         uses: dict[str, Use],
         options: ReadOptions,
         party: str,
-        required: Collection[str] | None = None,
         *,
         fitting: bool = True,
     ) -> None:
         self._table = table
+        self.label = table.label
         self.party = party
+        self.dates: set[str] = set()
         self.rows: NDArray[np.intp] = np.arange(table.rows)
         self.numbers: dict[str, Array] = {}
         self.labels: dict[str, Labels] = {}
@@ -68,23 +68,24 @@ class Variables:
         # The first level of each ordered category.
         self.lowest: dict[str, str] = {}
         # A frame that holds its outcome as strings was read with no types at all.
-        self._untyped = any(uses[key].as_number for key in self.stored)
-        complete = np.ones(table.rows, dtype=bool)
+        self._untyped = any(
+            uses[key].as_number and not ColumnReader(table, name, options).holds_dates()
+            for key, name in self.names.items()
+            if key in self.stored
+        )
         coded = dict[str, bool]()
         for key, name in list(self.names.items()):
             try:
-                present = self._read(key, reader := ColumnReader(table, name, options), uses[key])
+                self._read(key, reader := ColumnReader(table, name, options), uses[key])
             except InputError as error:
                 if not uses[key].optional:
                     raise
                 table.notes.append(f"{error} The column is left out.")
                 self.forget(key)
                 continue
-            if not present.any():
+            if self.is_missing(key).all():
                 self.kinds.pop(key, None)
                 self.wholly_missing.append(name)
-            if required is None or key in required:
-                complete &= present
             if reader.has_shared_code:
                 coded[name] = reader.code_is_ordinary
             if reader.is_boolean:
@@ -94,10 +95,13 @@ class Variables:
         if len(coded) > 1:
             table.doubts += [Doubt("missing code", name) for name in coded if coded[name]]
         if fitting:
-            check_values(table, list(self.numbers.values()))
+            check_values(
+                table, [self.numbers[key] for key in self.numbers if key not in self.dates]
+            )
         # Judged on all rows too, since the model chooses which of them are complete.
         self.identifiers = {key for key, (codes, _) in self.labels.items() if identifies(codes)}
-        self.keep(complete)
+
+    def require_finite(self) -> None:
         for key, values in self.numbers.items():
             self.require(
                 ~np.isinf(values),
@@ -105,9 +109,11 @@ class Variables:
                 "Correct it, or give --missing inf to leave such rows out.",
             )
 
-    def _read(self, key: str, reader: ColumnReader, use: Use) -> NDArray[np.bool_]:
-        present = np.ones(self._table.rows, dtype=bool)
-        if use.as_number:
+    def _read(self, key: str, reader: ColumnReader, use: Use) -> None:
+        if use.may_be_date and reader.holds_dates():
+            self.dates.add(key)
+            self.numbers[key] = reader.dates()
+        elif use.as_number:
             self.kinds[key] = "number"
         elif use.undecided:
             self.kinds[key] = reader.kind()
@@ -115,11 +121,16 @@ class Variables:
             self.kinds[key] = self._kind_of_codes(key, reader.labels(use.expected))
         if self.kinds.get(key) in ("number", "codes"):
             self.numbers[key] = reader.numbers(use.advice)
-            present &= ~np.isnan(self.numbers[key])
         if use.as_levels or self.kinds.get(key) in ("text", "codes"):
             self.labels[key] = reader.labels(use.expected)
-            present &= self.labels[key].codes >= 0
-        return present
+
+    def is_missing(self, key: str) -> NDArray[np.bool_]:
+        missing = np.zeros(len(self.rows), dtype=bool)
+        if key in self.numbers:
+            missing |= np.isnan(self.numbers[key])
+        if key in self.labels:
+            missing |= self.labels[key].codes < 0
+        return missing
 
     def _kind_of_codes(self, key: str, labels: Labels) -> str:
         """Strings that hardly repeat are measurements, and must not be sent as level names."""
@@ -142,18 +153,13 @@ class Variables:
         for by_key in (self.names, self.kinds, self.numbers, self.labels):
             by_key.pop(key, None)
 
-    def complete_in(self, factor: Factor) -> Self:
-        """The factor's own columns, in the rows that have them."""
+    def part(self, factor: Factor, rows: NDArray[np.bool_]) -> Self:
+        """The factor's own columns, in these rows."""
         part = copy.copy(self)
         keys = columns_of([factor])
         part.numbers = {key: self.numbers[key] for key in keys if key in self.numbers}
         part.labels = {key: self.labels[key] for key in keys if key in self.labels}
-        absent = [
-            *map(np.isnan, part.numbers.values()),
-            *(x.codes < 0 for x in part.labels.values()),
-        ]
-        if absent:
-            part.keep(~np.any(absent, axis=0))
+        part.keep(rows)
         return part
 
     def at(self, row: int) -> str:

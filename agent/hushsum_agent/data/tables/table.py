@@ -121,6 +121,12 @@ class Table:
         return f"{self.label}, {self.place(row)}"
 
 
+class MissingColumnError(InputError):
+    def __init__(self, message: str, column: str) -> None:
+        super().__init__(message)
+        self.column = column
+
+
 def unreadable(message: str) -> InputError:
     return InputError(printable(message, 2000))
 
@@ -168,4 +174,4 @@ def _no_column(label: str, name: str, named: list[str]) -> InputError:
             f"Its columns are: {known or 'none'}. If that is not its header, give --skip-rows, "
             "--delimiter or --columns."
         )
-    return InputError(f"{label} has no column {name!r}. {advice}")
+    return MissingColumnError(f"{label} has no column {name!r}. {advice}", name)

@@ -26,6 +26,7 @@ from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
 from hushsum_core.limits import MAX_LEVELS
 from hushsum_core.models.formula.levels import TRUTH, level_name, spelling_of
+from hushsum_core.models.formula.nodes import days_of
 from hushsum_core.models.formula.tokens import tidy
 
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
@@ -152,6 +153,30 @@ class ColumnReader:
             self.has_shared_code = bool(shared)
             values = np.where(coded, np.nan, values)
         return values
+
+    def holds_dates(self) -> bool:
+        if not isinstance(self._cells, TextCells) or self._cells.codes is not None:
+            return False
+        first = next(self._distinct(self._cells), "")
+        return not is_number(first) and bool(DATE.fullmatch(first) or days_of(first))
+
+    def dates(self) -> Array:
+        """Days since 1970, or NaN. Only the year-first form cannot mix up day and month."""
+        assert isinstance(self._cells, TextCells)
+
+        def days(cell: str) -> float:
+            if self._is_missing(text := tidy(cell)):
+                return math.nan
+            if (found := days_of(text)) is None:
+                raise self._fault(text, "is not a date such as 2024-01-31. Write dates that way.")
+            return found
+
+        parts = [np.empty(0)]
+        for chunk in self._cells.chunks:
+            cells = chunk.split("\0")
+            known = {cell: days(cell) for cell in dict.fromkeys(cells)}
+            parts.append(np.fromiter(map(known.__getitem__, cells), np.float64, len(cells)))
+        return np.concatenate(parts)
 
     def labels(self, expected: Collection[str]) -> Labels:
         """A level that the model names, such as NA for North America, is not missing.

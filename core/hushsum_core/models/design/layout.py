@@ -12,8 +12,8 @@ from hushsum_core.limits import MAX_LEVELS, require_within
 from hushsum_core.models.design.coding import column_name, matrix_columns
 from hushsum_core.models.design.schema import Schema, SchemaColumn
 from hushsum_core.models.formula import Factor, Formula, model_formula, name_key
-from hushsum_core.models.formula.expressions import POOLED
-from hushsum_core.models.formula.levels import unite_spellings
+from hushsum_core.models.formula.levels import places_among, unite_spellings
+from hushsum_core.models.formula.nodes import POOLED
 from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.model import Model
 
@@ -112,6 +112,8 @@ def _observed_levels(factor: Factor, schema: Schema, least: int) -> tuple[str, .
     require_within(
         len(levels), MAX_LEVELS, f"levels of {factor.label}", "Merge some, or leave it out."
     )
+    if factor.node.op == "cut":
+        levels = tuple(sorted(levels, key=lambda level: places_among([level], factor.node.labels)))
     if len(levels) < least:
         raise _disagreement(
             f"{factor.label} is constant in the complete rows of all sites, or its levels are too "

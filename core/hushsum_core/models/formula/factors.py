@@ -2,13 +2,15 @@
 
 import ast
 import itertools
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from hushsum_core.limits import MAX_KNOTS
-from hushsum_core.models.formula.expressions import CATEGORIES, FUNCTIONS, Call, Node
+from hushsum_core.models.formula.expressions import CATEGORIES, FUNCTIONS, R_FUNCTIONS, Call
 from hushsum_core.models.formula.levels import by_value, level_name, spelling_of
+from hushsum_core.models.formula.nodes import Node
 from hushsum_core.models.formula.tokens import Token, refuse, tidy, tokenize
 from hushsum_core.models.model import Level
 
@@ -34,6 +36,14 @@ class Factor:
     reference: str | None = None
     levels: tuple[str, ...] | None = None
     spline: Spline | None = None
+    # Whether it is read as R reads it. Otherwise & and | need both their sides.
+    in_r: bool = field(default=False, compare=False)
+
+    @property
+    def needs_all_columns(self) -> bool:
+        """Whether it is missing in just those rows that lack one of its columns."""
+        decided_by_one_side = self.in_r and self.node.has("logical_and", "logical_or")
+        return not (decided_by_one_side or self.node.has_own_missing_rule)
 
     def as_category(self) -> "Factor":
         if self.spline or self.node.is_pooled:
@@ -52,28 +62,43 @@ def column_factor(name: str) -> Factor:
 def named_factor(text: str) -> Factor:
     """A column's name as it stands, or else one call such as C(stage) or party()."""
     call = re.fullmatch(r"([\w.]+)\(.*\)", text.strip())
-    known = call and call[1] in (*CATEGORIES, *FUNCTIONS, "I", "Q", "party")
+    known = call and call[1] in (*CATEGORIES, *FUNCTIONS, *R_FUNCTIONS, "I", "Q", "party")
     return call_factor(tokenize(text)) if known else column_factor(text)
 
 
 def call_factor(tokens: list[Token]) -> Factor:
     call = Call(tokens)
-    tree = call.tree
-    function = call.function(call.tree)
-    if function == "party" and len(tokens) == 3:
-        return PARTY
-    if function in CATEGORIES:
-        factor = _category(call, tree)
-    elif function == "ns" and isinstance(tree, ast.Call):
-        factor = _spline(call, tree)
-    else:
-        node = call.node(tree)
-        if function == "Q":
-            return column_factor(node.text)
-        factor = Factor(call.label, node, node.key, "number")
-    if not any(node.op in ("column", "party") for node in factor.node.walk()):
-        raise refuse(f"{call.label} uses no column. Write a column's name without quotes.")
+    return require_column(replace(_factor(call, call.tree), in_r=call.in_r))
+
+
+def expression_factor(text: str) -> Factor:
+    """A variable or a condition, which stands alone and not in a formula."""
+    tokens = tokenize(text)
+    if not tokens:
+        raise refuse("it is empty.")
+    call = Call(tokens, in_r=True)
+    return replace(_factor(call, call.tree), in_r=True)
+
+
+def require_column(factor: Factor) -> Factor:
+    if not factor.node.has("column", "party"):
+        raise refuse(f"{factor.label} uses no column. Write a column's name without quotes.")
     return factor
+
+
+def _factor(call: Call, tree: ast.expr) -> Factor:
+    function = call.function(tree)
+    if function in CATEGORIES:
+        return _category(call, tree)
+    if function == "ns" and isinstance(tree, ast.Call):
+        return _spline(call, tree)
+    node = call.node(tree)
+    if node.op == "party":
+        return PARTY
+    if node.op == "column" and (function == "Q" or isinstance(tree, ast.Name)):
+        return column_factor(node.text)
+    factor = Factor(call.label, node, node.key, "number")
+    return factor.as_category() if node.is_text else factor
 
 
 def declared_levels(label: str, levels: Iterable[Level]) -> tuple[str, ...]:
@@ -135,10 +160,13 @@ def _spline(call: Call, tree: ast.Call) -> Factor:
         f"80)). Give 1 to {MAX_KNOTS} for df, or rising knots between the boundary knots."
     )
     given = call.arguments(tree, "x", "df", "knots", "Boundary.knots")
-    if not given or "x" not in given or (node := call.node(given.pop("x"))).is_pooled:
+    if not given or "x" not in given:
+        raise usage
+    node = call.node(given.pop("x"))
+    if node.is_pooled or node.is_text:
         raise usage
     nodes = {name: call.items(item) for name, item in given.items()}
-    if any(item.op != "number" for items in nodes.values() for item in items):
+    if not all(_is_finite(item) for items in nodes.values() for item in items):
         raise usage
     numbers = {name: tuple(item.number for item in items) for name, items in nodes.items()}
     knots = numbers.get("knots")
@@ -151,3 +179,7 @@ def _spline(call: Call, tree: ast.Call) -> Factor:
         raise usage
     spline = Spline(int(df), knots, boundary or None)
     return Factor(call.label, node, f"ns({node.key})", "number", spline=spline)
+
+
+def _is_finite(node: Node) -> bool:
+    return node.op == "number" and math.isfinite(node.number)

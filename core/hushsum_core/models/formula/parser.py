@@ -6,6 +6,7 @@ from hushsum_core import limits
 from hushsum_core.errors import InputError
 from hushsum_core.models.formula.factors import Factor, call_factor, column_factor
 from hushsum_core.models.formula.tokens import Token, refuse, tokenize
+from hushsum_core.models.formula.variables import Scope
 
 _OPEN, _CLOSE, _PLUS = (Token("operator", text) for text in "()+")
 # The roles of the arguments of Surv() and cbind(), by their number.
@@ -22,11 +23,15 @@ class ParsedFormula:
     """`pieces` is the right-hand side as factors, operators and whole numbers.
 
     `roles` has the factors that give no column: the outcome, and any time, entry, failures,
-    offset, strata, groups and clusters.
+    offset, strata, groups and clusters. A model adds its `filters`, the `scope` of its variables,
+    and `notes` on how it is read.
     """
 
     roles: dict[str, list[Factor]] = field(default_factory=dict)
     pieces: list[Factor | str] = field(default_factory=list)
+    filters: list[Factor] = field(default_factory=list)
+    scope: Scope = field(default_factory=lambda: Scope({}))
+    notes: list[str] = field(default_factory=list)
 
 
 def parse_formula(formula: str) -> ParsedFormula:
@@ -97,7 +102,8 @@ def _take_response(tokens: list[Token]) -> dict[str, list[Factor]]:
 
 
 def _is_number(factor: Factor) -> bool:
-    return factor.form != "category" and factor.spline is None
+    """Or text, which `roles` makes 0 and 1 if it is an outcome with two levels."""
+    return (factor.form != "category" or factor.node.is_text) and factor.spline is None
 
 
 def _take_specials(tokens: list[Token], parsed: ParsedFormula, *, first: bool = False) -> bool:

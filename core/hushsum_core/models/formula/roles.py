@@ -2,9 +2,12 @@
 
 from hushsum_core.errors import InputError
 from hushsum_core.models import FAMILIES
-from hushsum_core.models.formula.factors import Factor, column_factor, named_factor
+from hushsum_core.models.formula.factors import Factor, column_factor, named_factor, require_column
+from hushsum_core.models.formula.levels import spelling_of
+from hushsum_core.models.formula.nodes import Node, apply
 from hushsum_core.models.formula.parser import ParsedFormula, parse_formula
-from hushsum_core.models.formula.tokens import refuse
+from hushsum_core.models.formula.tokens import blaming, refuse
+from hushsum_core.models.formula.variables import Scope
 from hushsum_core.models.model import Model
 from hushsum_core.models.outcomes import PROPORTION, SURVIVAL, Outcome
 
@@ -26,6 +29,7 @@ def parse_model(model: Model) -> ParsedFormula:
     ):
         if name is not None:
             roles.setdefault(role, []).append(factor_of(name))
+    _resolve(model, parsed)
     if model.times is not None:
         roles["by"] = _curve_groups(parsed)
     for role in roles.keys() & {*GROUPINGS, "by"}:
@@ -35,6 +39,46 @@ def parse_model(model: Model) -> ParsedFormula:
     ):
         raise InputError(problem, public=problem)
     return parsed
+
+
+def _resolve(model: Model, parsed: ParsedFormula) -> None:
+    """Write out the variables, and add the filters: the cohort's criteria, and then `where`."""
+    scope = parsed.scope = Scope(model.variables)
+
+    def resolved(factor: Factor) -> Factor:
+        return require_column(scope.resolve(factor))
+
+    parsed.pieces = [resolved(p) if isinstance(p, Factor) else p for p in parsed.pieces]
+    for role, factors in parsed.roles.items():
+        factors[:] = map(resolved, factors)
+        if role not in (*GROUPINGS, "by"):
+            factors[:] = [_as_number(factor, role, model, parsed) for factor in factors]
+    for name, text in model.cohort:
+        with blaming(f"The criterion {name!r}"):
+            parsed.filters.append(require_column(scope.condition(text)))
+    if model.where is not None:
+        with blaming("`where`"):
+            parsed.filters.append(require_column(scope.condition(model.where)))
+
+
+def _as_number(factor: Factor, role: str, model: Model, parsed: ParsedFormula) -> Factor:
+    """As in R, the second of an outcome's two levels is the event."""
+    if factor.form != "category":
+        return factor
+    declared = {column_factor(name).key: levels for name, levels in model.levels.items()}
+    given = factor.levels or tuple(map(spelling_of, declared.get(factor.key, ())))
+    possible = factor.node.texts
+    levels = list(given or possible or ())
+    if role != "outcome" or len(levels) != 2 or possible is None or set(levels) != set(possible):
+        raise refuse(
+            f"{factor.label} is a category, where a number is needed. Only an outcome may be "
+            "text, with the two levels that cut() or ifelse() gives it."
+        )
+    if factor.reference == levels[1]:
+        levels.reverse()
+    parsed.notes.append(f"{factor.label} counts as 1 where it is {levels[1]!r}, and else as 0.")
+    event = apply("equal", (factor.node, Node("text", text=levels[1])), factor.label)
+    return Factor(factor.label, event, factor.key, "number", in_r=True)
 
 
 def _curve_groups(parsed: ParsedFormula) -> list[Factor]:

@@ -6,10 +6,17 @@ from functools import cached_property, lru_cache
 
 import msgspec
 
-from hushsum_core.errors import InputError
+from hushsum_core.errors import InputError, did_you_mean
 from hushsum_core.limits import MAX_COLUMNS, require_within
-from hushsum_core.models.formula.expressions import Node
-from hushsum_core.models.formula.factors import Factor, column_factor, declared_levels, named_factor
+from hushsum_core.models.formula.factors import (
+    Factor,
+    column_factor,
+    declared_levels,
+    named_factor,
+    require_column,
+)
+from hushsum_core.models.formula.levels import by_value, meant_by, spelling_of
+from hushsum_core.models.formula.nodes import Node
 from hushsum_core.models.formula.roles import GROUPINGS, parse_model
 from hushsum_core.models.formula.tokens import name_key, refuse
 from hushsum_core.models.model import Model
@@ -22,7 +29,9 @@ Term = tuple[Factor, ...]
 class Formula:
     """A model's columns and terms, however it was given. `roles` are those of `parse_model`.
 
-    A description has a term for each feature, and one for the factor that it is `by`.
+    A description has a term for each feature, and one for the factor that it is `by`. The
+    `filters` choose the rows. `variables` are those that the model needs, and `notes` say how it
+    is read.
     """
 
     terms: tuple[Term, ...]
@@ -30,6 +39,9 @@ class Formula:
     # Columns after a minus. They are not read, but a misspelt one would remove nothing.
     removed: tuple[str, ...]
     declared: dict[str, tuple[str, ...]]
+    filters: tuple[Factor, ...]
+    variables: Mapping[str, Factor]
+    notes: tuple[str, ...]
 
     def role(self, name: str) -> Factor | None:
         return next(iter(self.roles.get(name, ())), None)
@@ -56,6 +68,11 @@ class Formula:
         outcome = self.roles.get("outcome", ())
         return tuple(dict.fromkeys((*outcome, *self.predictors, *self.measures, *self.groupings)))
 
+    @cached_property
+    def expressions(self) -> tuple[Factor, ...]:
+        """All that is computed from the table."""
+        return (*self.factors, *self.filters)
+
     def levels_of(self, factor: Factor) -> tuple[str, ...] | None:
         """The levels declared for a predictor, in the formula or in the study."""
         return None if factor.form == "number" else factor.levels or self.declared.get(factor.key)
@@ -67,6 +84,19 @@ def columns_of(factors: Iterable[Factor]) -> dict[str, str]:
     for node in _columns(factors):
         names.setdefault(name_key(node.text), node.text)
     return names
+
+
+def require_parties(model: Model, names: Sequence[str]) -> None:
+    """A misspelt name would make a comparison with party() false in every row."""
+    if model.dimension is not None:
+        return
+    known = by_value(map(spelling_of, names))
+    nodes = (node for factor in model_formula(model).expressions for node in factor.node.walk())
+    for subject, *texts in (node.args for node in nodes if node.compares_text):
+        for text in texts:
+            if subject.op == "party" and not meant_by(text.text, known):
+                hint = did_you_mean(text.text, names)
+                raise refuse(f"it compares party() with {text.text!r}, which is no party. {hint}")
 
 
 def _columns(factors: Iterable[Factor]) -> Iterator[Node]:
@@ -92,7 +122,12 @@ def _expand(encoded: bytes, available: tuple[str, ...]) -> Formula:
     removed = set[Factor]()
     open_ended = "." in parsed.pieces if model.formula else model.features is None
     taken = columns_of(factor for factors in roles.values() for factor in factors)
-    others = [column_factor(name) for name in available if name_key(name) not in taken]
+    scope = parsed.scope
+    others = [
+        column_factor(name)
+        for name in available
+        if name_key(name) not in taken and name not in scope
+    ]
     if not (model.descriptive or is_plain_sum(parsed.pieces)):
         from hushsum_core.models.formula.algebra import expand
 
@@ -100,14 +135,15 @@ def _expand(encoded: bytes, available: tuple[str, ...]) -> Formula:
     else:
         factor_of = named_factor if model.describe else column_factor
         summed = [] if model.descriptive else [p for p in parsed.pieces if isinstance(p, Factor)]
-        features = others if open_ended else [*summed, *map(factor_of, model.features or ())]
+        named = [require_column(scope.resolve(factor_of(name))) for name in model.features or ()]
+        features = others if open_ended else [*summed, *named]
         terms = [(factor,) for factor in dict.fromkeys([*features, *roles.get("by", ())])]
         require_within(len(terms) + 1, MAX_COLUMNS, "model terms", "Use fewer columns.")
         terms = terms if model.descriptive else [(), *terms]
     if "time" in roles and not model.descriptive:
         # The baseline hazard is the intercept, and categories are coded against it.
         terms = [(), *rest] if (rest := [term for term in terms if term]) else []
-    if not (terms or model.times) and (available or not open_ended):
+    if not (terms or model.times or model.counts_cohort) and (available or not open_ended):
         raise refuse("it has no terms. Put a column after the ~, or among the features.")
     for outcome in roles.get("outcome", ()):
         if any(term[0].key == outcome.key for term in terms if len(term) == 1):
@@ -117,4 +153,12 @@ def _expand(encoded: bytes, available: tuple[str, ...]) -> Formula:
         column_factor(name).key: declared_levels(repr(name), levels)
         for name, levels in model.levels.items()
     }
-    return Formula(tuple(terms), roles, tuple(columns_of(removed).values()), declared)
+    return Formula(
+        tuple(terms),
+        roles,
+        tuple(columns_of(removed).values()),
+        declared,
+        tuple(parsed.filters),
+        scope.used,
+        tuple(parsed.notes),
+    )

@@ -1,13 +1,16 @@
 """A formula's names, literals and operators, and when two names are the same."""
 
+import contextlib
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from hushsum_core import limits
 from hushsum_core.errors import InputError, printable
 
 NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_REFUSAL = "The formula cannot be used: "
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
@@ -16,10 +19,11 @@ _NAME = r"[^\W\d]\w*(?:\.[^\W_]\w*)*"
 _TOKEN = re.compile(
     rf"""(?P<space>\s+) | (?P<name>{_NAME}) | `(?P<quoted>[^`]+)`
     | (?P<text>"[^"\\]*"|'[^'\\]*')
-    | (?P<operator>\*\*|//|[<>=!]=|[-+*/%^:~()\[\],<>=&|]|\.(?![\w.]))
+    | (?P<operator>\*\*|//|[<>=!]=|%in%|%%|&&|\|\||[-+*/%^:~()\[\],<>=&|!]|\.(?![\w.]))
     | (?P<number>(?>{NUMBER.pattern})(?![\w.]))""",
     re.VERBOSE,
 )
+_SAME_OPERATOR = {"^": "**", "%%": "%", "&&": "&", "||": "|"}
 
 
 def tidy(text: str) -> str:
@@ -43,8 +47,18 @@ class Token(NamedTuple):
 
 def refuse(problem: str) -> InputError:
     """The error for a formula. Every party holds the formula, so its text is public."""
-    message = f"The formula cannot be used: {printable(problem)}"
+    message = f"{_REFUSAL}{printable(problem)}"
     return InputError(message, public=message)
+
+
+@contextlib.contextmanager
+def blaming(subject: str) -> Iterator[None]:
+    """Name another subject than the formula in an error of the block."""
+    try:
+        yield
+    except InputError as error:
+        message = f"{subject} cannot be used: {str(error).removeprefix(_REFUSAL)}"
+        raise InputError(message, public=message) from None
 
 
 def quote(name: str) -> str:
@@ -74,5 +88,5 @@ def tokenize(formula: str) -> list[Token]:
         if kind == "text":
             tokens.append(Token(kind, text[1:-1]))
         elif kind != "space":
-            tokens.append(Token(kind, "**" if match[0] == "^" else tidy(text)))
+            tokens.append(Token(kind, _SAME_OPERATOR.get(match[0]) or tidy(text)))
     return tokens

@@ -1,0 +1,128 @@
+"""Reading the columns that some models need, once for all of them."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+
+from hushsum_agent.data.design.uses import column_uses, known_words
+from hushsum_agent.data.design.variables import Variables
+from hushsum_agent.data.edits import read_edited
+from hushsum_agent.data.options import ColumnEdit, ReadOptions
+from hushsum_agent.data.tables import Selection, Source, Table
+from hushsum_agent.data.tables.table import MissingColumnError
+from hushsum_core.errors import InputError
+from hushsum_core.models.formula import model_formula, name_key
+from hushsum_core.models.formula.terms import columns_of
+from hushsum_core.models.model import Model
+
+Permit = Callable[[Collection[str]], None]
+
+
+@dataclasses.dataclass
+class TableReader:
+    """`permit` gets a model's columns before any is read: those named, then those that `.` adds.
+
+    A description of all columns leaves out those that are not permitted or cannot be read.
+    """
+
+    source: Source
+    options: ReadOptions
+    edits: Mapping[str, ColumnEdit] = dataclasses.field(default_factory=dict)
+    permit: Permit = lambda columns: None
+    party: str = ""
+
+    def read(self, model: Model) -> Table:
+        table, _ = self.read_for_some({"": model})
+        return table
+
+    def read_for_some(self, models: Mapping[str, Model]) -> tuple[Table, dict[str, InputError]]:
+        """With the fault of each model that needs a column that is absent or not permitted.
+
+        If that holds for all of them, the first fault is raised.
+        """
+        faults: dict[str, InputError] = {}
+        while viable := {name: model for name, model in models.items() if name not in faults}:
+            try:
+                return self._read(viable, faults), faults
+            except MissingColumnError as error:
+                needing = [name for name in viable if _names_column(viable[name], error.column)]
+                faults |= dict.fromkeys(needing or viable, error)
+            except InputError as error:
+                if error not in faults.values():
+                    raise
+        raise next(iter(faults.values()))
+
+    def _read(self, models: Mapping[str, Model], faults: dict[str, InputError]) -> Table:
+        def permit(name: str, columns: Collection[str]) -> None:
+            try:
+                self.permit(columns)
+            except InputError as error:
+                faults[name] = error
+                raise
+
+        def choose(header: list[str]) -> dict[str, bool]:
+            as_text: dict[str, bool] = {}
+            spellings: dict[str, str] = {}
+            for name, model in models.items():
+                available = list(filter(self._permitted, header)) if model.describe else header
+                uses = column_uses(model_formula(model, available))
+                permit(name, [use.name for use in uses.values()])
+                for key, use in uses.items():
+                    column = spellings.setdefault(key, use.name)
+                    as_text[column] = as_text.get(column, False) or use.as_levels
+            return as_text
+
+        names: list[str] = []
+        words: list[str] = []
+        for name, model in models.items():
+            formula = model_formula(model)
+            permit(name, columns_of(formula.expressions).values())
+            names += _named_columns(model)
+            words += known_words(formula)
+        selection = Selection(
+            tuple(dict.fromkeys(names)), choose, tuple(dict.fromkeys(words)), party=self.party
+        )
+        return read_edited(self.source, self.options, selection, self.edits)
+
+    def _permitted(self, name: str) -> bool:
+        with contextlib.suppress(InputError):
+            self.permit([name])
+            return True
+        return False
+
+
+def _named_columns(model: Model) -> list[str]:
+    """A misspelt name among the declared levels would leave a code to pass for a number."""
+    formula = model_formula(model)
+    variables = set(map(name_key, formula.variables))
+    declared = [name for name in model.levels if name_key(name) not in variables]
+    return [*columns_of(formula.expressions).values(), *formula.removed, *declared]
+
+
+def _names_column(model: Model, column: str) -> bool:
+    return name_key(column) in map(name_key, _named_columns(model))
+
+
+def own_part(table: Table, model: Model) -> Table:
+    """The model's columns. What reading them uses up or finds leaves the whole table as it is."""
+    uses = column_uses(model_formula(model, tuple(table.columns)))
+    return dataclasses.replace(
+        table,
+        columns={name: cells for name, cells in table.columns.items() if name_key(name) in uses},
+        notes=list(table.notes),
+        doubts=[d for d in table.doubts if not d.column or name_key(d.column) in uses],
+    )
+
+
+def read_variables(table: Table, model: Model, options: ReadOptions, party: str) -> Variables:
+    """In all rows. `table` is the model's `own_part`."""
+    formula = model_formula(model, tuple(table.columns))
+    uses = column_uses(formula)
+    if model.describe and model.features is None:
+        required = columns_of([*formula.roles.get("by", ()), *formula.filters])
+        for key, use in uses.items():
+            use.optional = key not in required
+    data = Variables(table, uses, options, party)
+    for key in [key for key in data.identifiers if uses[key].optional]:
+        data.forget(key)
+    return data
