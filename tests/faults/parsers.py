@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 
 from faults.sim_problems import make_problem
 from hushsum_agent.run import checkpoint
@@ -24,12 +25,15 @@ from hushsum_core.protocol.delivery import (
     ReliableSender,
 )
 from hushsum_core.study.file import format_study, parse_study
+from hushsum_core.study.plan import Plan, plan_of
 from hushsum_core.study.request import read_request
+from hushsum_core.study.toml import parse_tables
 from hushsum_keydist import channel, records
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.handshake import issue_ticket, ticket_is_valid
 from hushsum_keydist.identity import Identity
 from hushsum_keydist.requests import Asker
+from support.patients import HONEST
 
 NOWHERE = Path(__file__).parent / "no such folder"
 MODEL = """[model]
@@ -60,6 +64,12 @@ def read_study(data):
     if "/" not in text and "\\" not in text:
         study = parse_study(text, NOWHERE)
         assert parse_study(format_study(study), NOWHERE).digest == study.digest
+
+
+def read_plan(data):
+    """What is accepted must also travel as itself."""
+    plan = plan_of(parse_tables(decode_text(data, "The plan"), [1]))
+    assert wire.unpack(wire.pack(plan.plain()), Plan).plain() == plan.plain()
 
 
 def read_edges(data):
@@ -173,6 +183,7 @@ def parsers():
             ReliableReceiver("peer", len).on_probe, (PartyError,), [PROBE_LAYOUT.pack(1, 5)]
         ),
         "study": Parser(read_study, (InputError,), studies),
+        "plan": Parser(read_plan, (InputError,), [tomli_w.dumps(HONEST).encode()]),
         "edges": Parser(read_edges, (InputError,), [EDGES]),
         "checkpoint": Parser(
             lambda data: checkpoint.decode(data, "here"),

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from hushsum_agent.run.tasks import Task
+from hushsum_agent.run.tasks import ModelTask
 from hushsum_core.methods import minimise
 from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.settings import Settings
@@ -65,7 +65,7 @@ class Counts(Bowl):
 
 
 @dataclass
-class SimTask(Task):
+class SimTask(ModelTask):
     objective: Objective
 
     def load(self, model, policy, name):

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from hushsum import InputError, PartyError
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.model import Model
-from hushsum_core.protocol import wire
 from hushsum_core.protocol.standing import Ask
+from hushsum_core.study.plan import Plan
 from hushsum_core.study.request import read_request
 from hushsum_keydist.derive import EphemeralKey
 from hushsum_keydist.identity import Identity
@@ -28,7 +28,7 @@ def asking(identity=ANA, study=STUDY):
 
 
 def signed(**changes):
-    body = wire.pack(replace(asking().request, **changes))
+    body = replace(asking().request, id=b"", **changes).body()
     return Ask(body, ANA.sign("request", body))
 
 
@@ -44,7 +44,7 @@ def test_an_analyst_or_a_party_may_ask(identity):
         asking(Identity()).ask,
         asking(HUB).ask,
         asking(study=dataclasses.replace(STUDY, run=Settings(timeout=5))).ask,
-        Ask(signed(model=Model(formula="y ~ hiv")).body, asking().ask.signature),
+        Ask(signed(plan=Plan.single(Model(formula="y ~ hiv"))).body, asking().ask.signature),
         signed(ephemeral_key=bytes(32)),
         signed(kem_key=b""),
         Ask(b"noise", b""),
@@ -103,7 +103,8 @@ def test_a_request_names_no_default_and_is_known_by_its_signed_bytes():
     study, _, _, ana = standing_roster()
     body = Asker(study, ana, Model(formula="y ~ a"), "sealed", 0).ask.body
     fields = msgpack.unpackb(body)
-    assert fields["model"] == {"formula": "y ~ a"}
-    spelt_out = msgpack.packb(fields | {"model": {"formula": "y ~ a", "l2": 0.0}, "id": b"mine"})
+    assert fields["plan"] == {"title": "", "steps": {"": {"formula": "y ~ a"}}}
+    fields["plan"]["steps"][""]["l2"] = 0.0
+    spelt_out = msgpack.packb(fields | {"id": b"mine"})
     for each in (body, spelt_out):
         assert read_request(each).id == hashlib.sha256(each).digest()

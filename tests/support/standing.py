@@ -1,8 +1,12 @@
 """A standing study of real processes."""
 
+import contextlib
+
 import tomli_w
 
 import hushsum
+from hushsum_agent.owner.approvals import Approvals
+from hushsum_agent.owner.ledger import Ledger
 from hushsum_core.study.members import format_public_key
 from hushsum_keydist.identity import Identity
 from support.commands import HUSHSUM, hushsum_json, wait_until
@@ -14,8 +18,8 @@ ANALYSTS = ("ana", "bo")
 class StandingStudy(HandStudy):
     """`running` has each member's latest process. A site's state is the folder of its name."""
 
-    def __init__(self, folder, **options):
-        super().__init__(folder, version=2, **options)
+    def __init__(self, folder, version=2, **options):
+        super().__init__(folder, version=version, **options)
         del self.contents["model"]
         self.contents["analysts"], self.running = {}, {}
         for name in ANALYSTS:
@@ -56,3 +60,22 @@ class StandingStudy(HandStudy):
         folder = self.folder / name / "requests"
         (path,) = wait_until(lambda: list(folder.glob("*.waiting.json")), "a request waits")
         return path.name.partition(".")[0]
+
+    def waiting(self, name, title=None):
+        """The request that waits for this owner, or the one with this title however it stands."""
+
+        def found():
+            with contextlib.suppress(hushsum.InputError):
+                listed = Approvals(self.folder / name).listed()
+                return [
+                    a for state, a in listed if (a.title == title if title else state == "waiting")
+                ]
+
+        (approval,) = wait_until(found, "a request waits")
+        return approval
+
+    def decide(self, name, decision, reason="", title=None):
+        return Approvals(self.folder / name).decide(self.waiting(name, title).id, decision, reason)
+
+    def ledger(self, name):
+        return list(Ledger(self.folder / name).entries())
