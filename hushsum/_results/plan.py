@@ -102,8 +102,10 @@ def _step(
         return make_record(study, fits)
     # Only the party at fault has more to say than the others.
     failure = max(failures, key=lambda each: each.message != each.public)
-    error = error_for(failure.exit_code, failure.public if public else failure.message)
-    return StepError(error.status, f"{str(error)[:1].upper()}{str(error)[1:]}")
+    sentence = f"{failure.public[:1].upper()}{failure.public[1:].rstrip('.')}."
+    return StepError(
+        error_for(failure.exit_code, "").status, sentence if public else failure.message
+    )
 
 
 def plan_as_json(record: PlanRecord) -> dict[str, Any]:

@@ -58,7 +58,7 @@ def test_any_other_request_is_refused(ask):
 
 def test_a_request_cannot_bring_an_objective_of_its_own():
     with pytest.raises(InputError, match="custom objective"):
-        replace(asking().request, model=Model(dimension=2)).study_in(STUDY)
+        replace(asking().request, plan=Plan.single(Model(dimension=2))).study_in(STUDY)
 
 
 def test_each_request_has_its_own_keys_but_the_same_subject():
@@ -69,7 +69,7 @@ def test_each_request_has_its_own_keys_but_the_same_subject():
         {"asker": SITES[0].public},
         {"method": "tracking"},
         {"study": b""},
-        {"model": Model(formula="y ~ a", l2=1)},
+        {"plan": Plan.single(Model(formula="y ~ a", l2=1))},
     )
     assert one.subject == other.subject not in [replace(one, **each).subject for each in changes]
 

@@ -76,7 +76,7 @@ def test_one_decision_each_gives_the_plan_and_asking_again_sums_nothing(study):
         "faulty": "A party cannot run this model on it",
     }
     ledger = {entry.step: entry for entry in summed(study)}
-    assert ledger["guarded"].status == "refused" and "gram" not in ledger["guarded"].totals
+    assert ledger["guarded"].status == "refused" and "loss" not in ledger["guarded"].totals
     assert "life_table" in ledger["curves"].totals and "life_table" not in ledger["main"].totals
 
     again = ask(study, plan)

@@ -99,7 +99,7 @@ def test_25_steps_cost_each_owner_one_calm_decision_and_match_r(study, tmp_path)
         d$RATRIAL <- ifelse(d$RATRIAL == "", NA, as.character(d$RATRIAL)); {derived}
         d$poor <- factor(d$poor); flow <- nrow(d)
         {"; ".join(f"d <- subset(d, {text}); flow <- c(flow, nrow(d))" for text in COHORT.values())}
-        d$heparin <- as.numeric(d$heparin)
+        d <- droplevels(d)
         estimates <- function(fit) list(b = sort(coef(fit)), se = sort(sqrt(diag(vcov(fit)))))
         list(flow = flow, age = tapply(d$AGE, d$RXASP, mean), poor = sum(d$poor %in% "yes"),
              {", ".join(in_r(name, *step) for name, step in REGRESSIONS.items())})"""
