@@ -8,6 +8,7 @@ import os
 import platform
 
 from latency import time_to_an_answer
+from plans import one_plan
 from pooling import beside_scikit_learn, beside_scipy, many_rows, stroke_trial
 from rates import rates, start_up, tracking_rate
 from relayed import handshake, through_the_relay
@@ -18,6 +19,7 @@ SECTIONS = {
     "files": beside_scikit_learn,
     "solve": beside_scipy,
     "stroke": stroke_trial,
+    "plan": one_plan,
     "rates": rates,
     "tracking": tracking_rate,
     "start-up": start_up,

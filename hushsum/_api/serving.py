@@ -101,11 +101,6 @@ def check_site(study: Study, owner: SiteSettings) -> None:
             if name not in names:
                 hint = did_you_mean(name, names)
                 raise InputError(f"{flag} names {name!r}, who is not in the study. {hint}")
-    if owner.policy.trust_analysts and study.version < 3:
-        raise InputError(
-            "--trust-analysts is for a study of version 3. In this one, every analyst's plain "
-            "models run unattended, unless you give --require-approval."
-        )
     check_study(policy_in(study, owner.policy), study)
 
 

@@ -37,6 +37,7 @@ def test_the_command_gives_all_that_it_has_when_some_steps_fail(tmp_path):
     steps = result["steps"]
 
     assert (done.returncode, result["status"]) == (2, "bad_input")
+    assert "Starting" in done.stderr
     assert "5 of 10 steps gave no result" in done.stderr
     assert steps["separated"]["status"] == "not_converged"
     assert "no column 'agee'" in steps["absent"]["error"]

@@ -130,3 +130,13 @@ def test_any_expression_gives_rows_or_a_clear_error(v, use, place):
         model = plan(variables={"v": v, "w": "x + 1"}, steps={"main": main}).models["main"]
         frame = ModelFrame.open(ROWS, model, ReadOptions(), "north")
         assert frame.rows_used + frame.rows_left_out == frame.remaining[-1] <= len(ROWS)
+
+
+def test_progress_names_the_step():
+    stages = map(plan(cohort={"Adults": "age > 17"}, **step()).stage, range(4))
+    assert list(stages) == [
+        "Counting the cohort",
+        "Step 1 of 2, first",
+        "Step 2 of 2, main",
+        "Running",
+    ]

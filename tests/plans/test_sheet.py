@@ -88,6 +88,7 @@ def test_an_honest_plan_is_calm_and_says_what_it_does(site):
         ({"formula": "hiv ~ I(2 * day > 200) + abs(1 - day / 102)"}, "day is cut at 100, 102"),
         ({"formula": "hiv ~ ns(log(day), knots=c(5, 5.01))"}, "day is cut at 148.4"),
         ({"formula": "lab ~ I(hiv * (pid == 17) + age)"}, "pid is cut at exactly 17"),
+        ({"formula": f"I(lab + hiv * ({SOMEONE})) ~ 1"}, "applies to fewer than 3 of your rows"),
         ({"formula": "hiv ~ 1", "where": f"!({SOMEONE})"}, "of the condition"),
         ({"formula": f"ifelse({SOMEONE}, NA, hiv) ~ 1"}, "leaves them out"),
     ],
@@ -214,7 +215,7 @@ def test_a_single_request_cannot_bring_a_plans_parts(site):
 
 def test_a_forbidden_column_is_not_read_for_a_plan(tmp_path):
     site = Site(tmp_path, allow_columns=["age", "day", "sex", "lab", "dead"])
-    steps = {"named": {"formula": "lab ~ 1", "where": "hiv == 1"}, "all": {"target": "lab"}}
+    steps = {"named": {"formula": "lab ~ 1", "where": "hiv + age > 1"}, "all": {"target": "lab"}}
     sheet = site.sheet(with_steps(HONEST, **steps), TABLE.assign(hiv=np.nan))
     assert sheet["Columns that it reads"] == ("age, day, sex, lab, dead",)
     assert sum("cannot run" in line for line in sheet["What it asks for"]) == 2

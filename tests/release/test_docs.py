@@ -12,6 +12,7 @@ import sysconfig
 import pytest
 
 import hushsum
+from hushsum._results.plan import PlanRecord
 from hushsum._results.record import Record
 from hushsum_agent.owner import guards
 from hushsum_agent.owner.ledger import Entry
@@ -22,6 +23,7 @@ from hushsum_core.methods.objectives import DENSE_DIMENSION
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.model import Model
+from hushsum_core.study.plan import load_plan
 from support.commands import ENVIRONMENT
 from support.hospitals import hospitals
 from support.in_memory import run_tasks
@@ -106,6 +108,7 @@ def test_the_security_page_lists_exactly_the_totals_that_the_code_opens():
         Model(formula="y ~ x + (1 | ward)"),
         Model(formula="Surv(time, died) ~ g", times=(5.0,)),
         Model(describe=True, by="g"),
+        Model(describe=True, features=(), cohort=(("Some", "x > 0"),)),
     ):
         run_tasks(list(map(TableTask, hospitals(0))), model, opened.update, method="sealed")
     sensors = [SensorTask(0, place, 3) for place in range(3)]
@@ -121,3 +124,11 @@ def test_the_owners_page_names_every_key_and_its_site_file_loads(tmp_path):
         assert f"`{key}`" in page, key
     (path := tmp_path / "site.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     assert load_site(path, hushsum.ReadOptions(), {}).data.column["Geschlecht"].name == "sex"
+
+
+def test_the_plan_on_its_page_loads_and_the_page_names_every_key_of_its_result(tmp_path):
+    page = text_of("docs/plans.md")
+    (path := tmp_path / "plan.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
+    assert list(load_plan(path).steps) == ["table1", "survival"]
+    for key in PlanRecord.__struct_fields__:
+        assert f"`{key}`" in page, key

@@ -50,5 +50,7 @@ class PlanData:
 
     def all_rows(self, step: str) -> Variables:
         """The step's columns, before any row is left out."""
+        if step in self._faults:
+            raise self._faults[step]
         model = self._models[step]
         return read_variables(own_part(self.table, model), model, self._options, self._party)

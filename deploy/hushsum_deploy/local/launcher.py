@@ -129,7 +129,7 @@ class LocalRun:
         try:
             while True:
                 kind, content = self._processes.pipes[index].receive()
-                if self._model is not None or kind not in ("log", "metrics"):
+                if self._model or self._plan or kind not in ("log", "metrics"):
                     self._events.put((index, kind, content))
                 elif kind == "log":
                     # Nobody waits on a standing study, so a queue would only grow.

@@ -1,16 +1,22 @@
-"""The share of a site's rows that a regression's X'X nearly isolates."""
+"""The rows of a site that a step nearly isolates: through X'X, or inside one of its terms."""
+
+import contextlib
 
 import numpy as np
 
 from hushsum_agent.data.design.evaluation import evaluate
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.matrix import joint_codes
+from hushsum_agent.owner.terms import count_values
 from hushsum_core.arrays import Codes
+from hushsum_core.errors import InputError
+from hushsum_core.models.formula import Factor
 from hushsum_core.models.formula.terms import Term
 
 _BLOCK_CELLS = 2**22
 # Only categories like identifiers have more cells, and those isolate every row.
 _MOST_CELLS = 6_000
+_MOST_PARTS = 100
 
 
 def isolated_share(frame: ModelFrame, min_count: int) -> float:
@@ -46,6 +52,23 @@ def isolated_share(frame: ModelFrame, min_count: int) -> float:
     if not rare.any():
         return 0.0
     return sum(int((ones @ rare * ones).any(axis=1).sum()) for ones in map(pattern, blocks)) / rows
+
+
+def sets_few_apart(frame: ModelFrame, factor: Factor, min_count: int) -> bool:
+    """Whether a part of the expression does, as (id == 7) in x + y * (id == 7).
+
+    The guards count only the whole. What has too many parts to try is taken to do so.
+    """
+    parts = {node.key: node for node in factor.node.walk() if node.args and not node.is_text}
+    if len(parts) > _MOST_PARTS:
+        return True
+    data = frame.rows_of(factor)
+    for part in parts.values():
+        with contextlib.suppress(InputError):
+            values = np.nan_to_num(evaluate(data, part, factor.label))
+            if any(0 < rows < min_count for rows in count_values(values, min_count)):
+                return True
+    return False
 
 
 def _cells(frame: ModelFrame, term: Term) -> Codes:

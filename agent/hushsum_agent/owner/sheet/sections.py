@@ -12,7 +12,7 @@ from hushsum_agent.owner.policy import MIN_COUNT, Policy
 from hushsum_agent.owner.sheet.causes import explain
 from hushsum_agent.owner.sheet.changes import changes
 from hushsum_agent.owner.sheet.cuts import Cuts
-from hushsum_agent.owner.sheet.isolation import isolated_share
+from hushsum_agent.owner.sheet.isolation import isolated_share, sets_few_apart
 from hushsum_agent.owner.sheet.words import sentence, step_in_words, steps_named
 from hushsum_agent.owner.terms import all_terms, shows_own_figures
 from hushsum_core.errors import InputError, listed, printable
@@ -45,6 +45,7 @@ class Sheet:
         self._all_rows = lru_cache(maxsize=1)(self._read_all_rows)
         self._cuts = Cuts(self._min_count)
         self._isolated: dict[str, float] = {}
+        self._pointed: dict[str, str] = {}
         self._formulas: dict[str, Formula] = {}
         self._steps = [self._take_step(*step) for step in self._plan.models.items()]
 
@@ -91,6 +92,9 @@ class Sheet:
                 rows = f"It uses {frame.rows_used:,} of your rows."
                 if not model.descriptive:
                     self._isolated[name] = isolated_share(frame, self._min_count)
+                for factor in _combinations(formula):
+                    if sets_few_apart(frame, factor, self._min_count):
+                        self._pointed[factor.label] = name
         self._formulas[name] = formula
         self._cuts.add(name, model, formula, lambda: self._all_rows(name))
         if model.counts_cohort:
@@ -120,6 +124,11 @@ class Sheet:
                     f"that fewer than {self._min_count} of your rows share. Its sums can show "
                     "these people one by one."
                 )
+        for label, name in self._pointed.items():
+            yield (
+                f"In {steps_named([name])}, a part of {label} applies to fewer than "
+                f"{self._min_count} of your rows. The result can show these people's values."
+            )
 
     def _notes(self) -> Iterator[str]:
         models = self._plan.models
@@ -134,7 +143,7 @@ class Sheet:
         everyone = (self._study.parent or self._study).names
         if absent := [name for name in everyone if name not in self._study.names]:
             yield f"It leaves out {listed(absent)}. The same steps with them show their share."
-        combined = {label: name for name in formulas for label in _combinations(formulas[name])}
+        combined = {f.label: name for name in formulas for f in _combinations(formulas[name])}
         if combined:
             yield (
                 f"These terms are not plain: {listed(list(combined), 20)}. They stand in "
@@ -162,10 +171,10 @@ class Sheet:
         ]
 
 
-def _combinations(formula: Formula) -> list[str]:
+def _combinations(formula: Formula) -> list[Factor]:
     """What is neither plain nor a mere grouping of one column, whose cuts are listed anyway."""
     crafted = {term.label for term in all_terms(formula) if not term.plain}
-    return [f.label for f in formula.factors if f.label in crafted and not _is_grouping(f)]
+    return [f for f in formula.factors if f.label in crafted and not _is_grouping(f)]
 
 
 def _is_grouping(factor: Factor) -> bool:
