@@ -85,10 +85,15 @@ def test_an_honest_plan_is_calm_and_says_what_it_does(site):
         (prying()["crossed"], "% of your rows fall into combinations"),
         (prying()["numbers"], "pid is cut at 1,000 points"),
         ({"formula": "Surv(pid, dead) ~ hiv", "times": [700, 701]}, "pid is cut at 700, 701"),
-        ({"formula": "hiv ~ I(2 * day > 200) + abs(1 - day / 102)"}, "day is cut at 100, 102"),
+        (
+            {"formula": "hiv ~ I(2 * pmax(day, 9) > 200) + abs(1 - day / 102)"},
+            "day is cut at 100, 102",
+        ),
         ({"formula": "hiv ~ ns(log(day), knots=c(5, 5.01))"}, "day is cut at 148.4"),
         ({"formula": "lab ~ I(hiv * (pid == 17) + age)"}, "pid is cut at exactly 17"),
-        ({"formula": f"I(lab + hiv * ({SOMEONE})) ~ 1"}, "applies to fewer than 3 of your rows"),
+        ({"formula": f"I(lab + hiv * ({SOMEONE})) ~ 1"}, "sets fewer than 3 of your rows apart"),
+        ({"describe": True, "features": [f"ifelse({SOMEONE}, NA, 1)"]}, "sets fewer than 3"),
+        ({"formula": "hiv ~ 1", "where": f"age > 30 & !({SOMEONE})"}, "sets fewer than 3"),
         ({"formula": "hiv ~ 1", "where": f"!({SOMEONE})"}, "of the condition"),
         ({"formula": f"ifelse({SOMEONE}, NA, hiv) ~ 1"}, "leaves them out"),
     ],
@@ -114,6 +119,14 @@ def test_steps_that_differ_by_a_missing_value_are_named_with_its_column(site):
         "Only 1 of your rows set step 'more' apart from step 'plain', because lab is missing in "
         "them. Comparing the results can reveal those rows.",
     )
+
+
+def test_a_code_for_no_answer_counts_as_a_missing_value(site):
+    steps = {"plain": {"formula": "lab ~ age"}, "more": {"formula": "lab ~ age + known"}}
+    variables = {"known": "ifelse(hiv == 9, NA, hiv == 1)"}
+    plan = {"version": 1, "title": "T", "variables": variables, "steps": steps}
+    sheet = site.sheet(plan, TABLE.assign(hiv=TABLE.hiv.mask(TABLE.index == 0, 9)))
+    assert "Look closely" not in sheet and "known leaves them out" in sheet["Worth knowing"][-1]
 
 
 def test_an_earlier_run_on_nearly_the_same_rows_or_sites_is_named(site):

@@ -1,5 +1,7 @@
 """A whole paper on the International Stroke Trial, at real sites, against R on the pooled rows."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,4 +130,4 @@ def test_each_way_to_pry_stands_at_the_top_of_every_sheet(study):
     for route, step in routes.items():
         for sheet in sheets(study, with_steps(PLAN, hidden=step) | {"title": route}):
             heading, alarms = next(iter(sheet.items()))
-            assert heading == "Look closely" and "'hidden'" in alarms[0], route
+            assert heading == "Look closely" and re.match("In steps? 'hidden'", alarms[0]), route

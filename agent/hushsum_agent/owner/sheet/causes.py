@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hushsum_agent.data.design.evaluation import rows_meeting
+from hushsum_agent.data.design.evaluation import rows_meeting, rows_with
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.owner.differencing import NearMiss
 from hushsum_agent.owner.ledger import Entry
 from hushsum_agent.owner.sheet.words import sentence, steps_named
 from hushsum_core.arrays import Codes
 from hushsum_core.errors import listed
-from hushsum_core.models.formula import Formula, name_key
+from hushsum_core.models.formula import Factor, Formula, name_key
 from hushsum_core.models.formula.terms import columns_of
 
 # A step's formula, and its columns in all rows.
@@ -83,8 +83,19 @@ def _cause(
     ]
     if missing:
         return f"{listed(missing)} is missing in them", True
-    computed = [f.label for f in formula.factors if not f.needs_all_columns]
-    return f"{listed(computed) or 'a weight'} leaves them out", False
+    computed = [
+        factor
+        for factor in formula.factors
+        if not factor.needs_all_columns and rows_with(data, [factor], left).sum() < len(rows)
+    ]
+    labels = listed([factor.label for factor in computed]) or "a weight"
+    return f"{labels} leaves them out", bool(computed) and all(map(_only_recodes, computed))
+
+
+def _only_recodes(factor: Factor) -> bool:
+    """As when a code that stands for no answer becomes NA."""
+    has_threshold = factor.node.has("cut", "less", "less_equal", "greater", "greater_equal")
+    return len(columns_of([factor])) == 1 and not has_threshold
 
 
 def _earlier_cause(earlier: Entry, ours: Entry) -> tuple[str, bool]:

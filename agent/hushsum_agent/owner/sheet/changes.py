@@ -9,6 +9,7 @@ from hushsum_agent.owner.approvals import Approval
 from hushsum_core.errors import listed
 from hushsum_core.study.request import describe_options
 
+_LONGEST = 400
 _PARTS = {"cohort": "The criterion", "variables": "The variable", "steps": "The step"}
 
 
@@ -62,7 +63,9 @@ def _plan_changes(now: Mapping[str, Any], before: Mapping[str, Any]) -> Iterator
 
 
 def _text(definition: str | dict[str, Any]) -> str:
-    return definition if isinstance(definition, str) else describe_options(definition)
+    """The sheet gives each in full further down."""
+    text = definition if isinstance(definition, str) else describe_options(definition)
+    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}..."
 
 
 def _data_changes(now: Approval, before: Approval) -> Iterator[str]:

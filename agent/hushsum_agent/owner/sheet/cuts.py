@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import date, timedelta
@@ -142,8 +143,10 @@ def _some(column: _Column, points: list[float] | list[float | str]) -> str:
 
 
 def _alarm(column: _Column, points: list[float] | list[float | str], what: str) -> str:
+    """It names first the step that makes most of these cuts."""
     chosen = set(points)
-    steps = {step: 0 for (at, _), steps in column.steps.items() if at in chosen for step in steps}
+    cuts = Counter(s for (at, _), steps in column.steps.items() if at in chosen for s in steps)
+    steps = [step for step, _ in cuts.most_common()]
     return sentence(f"in {steps_named(steps)}, {column.label} is cut {what}")
 
 
@@ -205,6 +208,9 @@ def _solved(cut: Cut) -> Cut:
     with contextlib.suppress(ArithmeticError, ValueError):
         if subject.op in _INVERSES:
             return _solved(Cut(subject.args[0], float(_INVERSES[subject.op](at)), kind))
+        if subject.op in EXTREMES and any(arg.op in ("number", "date") for arg in subject.args):
+            inner = min(subject.args, key=lambda arg: arg.op in ("number", "date"))
+            return _solved(Cut(inner, at, kind))
         if subject.op in ("add", "subtract", "multiply", "divide"):
             left, right = subject.args
             if right.op in ("number", "date"):

@@ -7,10 +7,11 @@ import numpy as np
 from hushsum_agent.data.design.evaluation import evaluate
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.matrix import joint_codes
+from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.owner.terms import count_values
 from hushsum_core.arrays import Codes
 from hushsum_core.errors import InputError
-from hushsum_core.models.formula import Factor
+from hushsum_core.models.formula import Factor, Node
 from hushsum_core.models.formula.terms import Term
 
 _BLOCK_CELLS = 2**22
@@ -54,21 +55,29 @@ def isolated_share(frame: ModelFrame, min_count: int) -> float:
     return sum(int((ones @ rare * ones).any(axis=1).sum()) for ones in map(pattern, blocks)) / rows
 
 
-def sets_few_apart(frame: ModelFrame, factor: Factor, min_count: int) -> bool:
+def sets_few_apart(data: Variables, factor: Factor, min_count: int, least_columns: int) -> bool:
     """Whether a part of the expression does, as (id == 7) in x + y * (id == 7).
 
-    The guards count only the whole. What has too many parts to try is taken to do so.
+    The guards count only the whole. Parts with fewer than `least_columns` are passed over. What
+    has too many parts to try is taken to do so.
     """
-    parts = {node.key: node for node in factor.node.walk() if node.args and not node.is_text}
+    parts = {
+        node.key: node
+        for node in factor.node.walk()
+        if node.args and not node.is_text and _count_columns(node) >= least_columns
+    }
     if len(parts) > _MOST_PARTS:
         return True
-    data = frame.rows_of(factor)
     for part in parts.values():
         with contextlib.suppress(InputError):
             values = np.nan_to_num(evaluate(data, part, factor.label))
             if any(0 < rows < min_count for rows in count_values(values, min_count)):
                 return True
     return False
+
+
+def _count_columns(node: Node) -> int:
+    return len({leaf.key for leaf in node.walk() if leaf.op == "column"})
 
 
 def _cells(frame: ModelFrame, term: Term) -> Codes:

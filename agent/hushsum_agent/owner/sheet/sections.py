@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
+from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.owner.approvals import LOOK_CLOSELY, Approval
 from hushsum_agent.owner.differencing import NearMiss
@@ -92,15 +93,22 @@ class Sheet:
                 rows = f"It uses {frame.rows_used:,} of your rows."
                 if not model.descriptive:
                     self._isolated[name] = isolated_share(frame, self._min_count)
-                for factor in _combinations(formula):
-                    if sets_few_apart(frame, factor, self._min_count):
-                        self._pointed[factor.label] = name
+                self._find_pointed_parts(name, frame)
         self._formulas[name] = formula
         self._cuts.add(name, model, formula, lambda: self._all_rows(name))
         if model.counts_cohort:
             return f"The number of rows that remain after each criterion. {rows}"
         words = f"{step_in_words(model, formula)}. {rows}"
         return f"{name}: {words}" if name else words
+
+    def _find_pointed_parts(self, step: str, frame: ModelFrame) -> None:
+        """In the step's rows, and in all. A condition on one column shows among the cuts."""
+        suspects = [(factor, 1) for factor in _combinations(frame.formula)]
+        suspects += [(f, 2) for f in frame.formula.filters if len(columns_of([f])) > 1]
+        for factor, columns in suspects:
+            for data in filter(None, (frame.data, self._all_rows(step))):
+                if sets_few_apart(data, factor, self._min_count, columns):
+                    self._pointed.setdefault(factor.label, step)
 
     def _read_all_rows(self, step: str) -> Variables | None:
         with contextlib.suppress(InputError):
@@ -126,8 +134,8 @@ class Sheet:
                 )
         for label, name in self._pointed.items():
             yield (
-                f"In {steps_named([name])}, a part of {label} applies to fewer than "
-                f"{self._min_count} of your rows. The result can show these people's values."
+                f"In {steps_named([name])}, a part of {label} sets fewer than "
+                f"{self._min_count} of your rows apart. The result can show these people's values."
             )
 
     def _notes(self) -> Iterator[str]:
