@@ -140,3 +140,7 @@ def test_progress_names_the_step():
         "Step 2 of 2, main",
         "Running",
     ]
+
+
+def test_a_title_may_come_from_a_word_processor():
+    assert plan(title="Aspirin\u00a075\u202fmg").title == "Aspirin\u00a075\u202fmg"

@@ -1,6 +1,7 @@
 """An analysis plan, format version 1: a cohort, variables, and steps that each are a model."""
 
 import contextlib
+import unicodedata
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -193,7 +194,8 @@ def _check_keys(step: Model) -> None:
 
 
 def _require_name(name: str, subject: str) -> None:
-    if not (name.strip() and name.isprintable() and len(name) <= limits.MAX_NAME_CHARS):
+    has_controls = any(unicodedata.category(character) in ("Cc", "Cs") for character in name)
+    if has_controls or not (tidy(name) and len(name) <= limits.MAX_NAME_CHARS):
         raise InputError(
-            f"{subject} cannot be used. Give 1 to {limits.MAX_NAME_CHARS} printable characters."
+            f"{subject} cannot be used. Give 1 to {limits.MAX_NAME_CHARS} characters on one line."
         )
