@@ -7,6 +7,7 @@ import argparse
 import os
 import platform
 
+from failing_links import failing_links
 from latency import time_to_an_answer
 from plans import one_plan
 from pooling import beside_scikit_learn, beside_scipy, many_rows, stroke_trial
@@ -28,6 +29,7 @@ SECTIONS = {
     "rows": many_rows,
     "latency": time_to_an_answer,
     "relay": through_the_relay,
+    "links": failing_links,
     "handshake": handshake,
     "simulated": simulated_growth,
 }

@@ -14,6 +14,7 @@ from hushsum_core.limits import MAX_IDLE_STARTS
 from hushsum_core.network.graphs import Graph
 from hushsum_core.network.schedule import Schedule
 from hushsum_core.protocol import control
+from hushsum_core.protocol.detours import DetourLog
 from hushsum_core.protocol.timeouts import (
     TAKEOVER_AFTER,
     Deadline,
@@ -43,6 +44,7 @@ class Coordinator:
         self.over = False
         self.hold_up = ""
         self.broken_links = ""
+        self.detours = DetourLog(study.names)
         self.attempts = self.refused = 0
         self._planner = planner or study.run.schedule
         self._seed = secrets.randbits(63) if study.run.seed is None else study.run.seed
@@ -85,7 +87,7 @@ class Coordinator:
             return False
         state = self.parties[party]
         if state.dropped:
-            reason = f"The run went on without {state.name}, which was away for too long."
+            reason = f"{control.WENT_ON_WITHOUT} {state.name}, which was away for too long."
             connection.send(control.End(PartyError.exit_code, reason))
         elif state.process != join.process and state.heard_within(TAKEOVER_AFTER):
             connection.send(control.AlreadyConnected())
@@ -147,6 +149,7 @@ class Coordinator:
             if (moved := message.steps != state.heartbeat.steps) or message.computing:
                 self._stall.progress(now, message=moved)
             state.take_heartbeat(message)
+            self.detours.note(each for each in message.detours if each.sender == state.name)
             connection.send(self._membership(message.unanswered))
         elif isinstance(message, control.Offer):
             self._take_offer(party, message, now)
@@ -201,6 +204,7 @@ class Coordinator:
             self.fail(f"The run cannot go on without {self._dropped_names()}. {error}", now)
             return
         self.attempts += 1
+        self.detours.forget_outages()
         self.attempt = AttemptState(hellos, self._planner(graph, self._seed), self._send)
         self._stall.progress(now)
         self.attempt.begin()
@@ -268,7 +272,8 @@ class Coordinator:
     def _membership(self, unanswered: tuple[int, ...] = ()) -> control.Membership:
         known = (other for other in unanswered if other < len(self.parties))
         suspects = tuple(other for other in known if self.parties[other].should_answer)
-        return control.Membership(tuple(s.described for s in self.missing), self.hold_up, suspects)
+        missing = tuple(state.described for state in self.missing)
+        return control.Membership(missing, self.hold_up, suspects, self.detours.all)
 
     def _send(self, party: int, message: control.ToAgent) -> None:
         state = self.parties[party]

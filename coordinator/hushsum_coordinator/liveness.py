@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from hushsum_core.errors import listed, printable
+from hushsum_core.network.parcels import first_steps
 from hushsum_core.protocol import control
 from hushsum_core.protocol.control import Heartbeat
 from hushsum_core.protocol.timeouts import TAKEOVER_AFTER, Deadline
@@ -90,7 +91,9 @@ class StallDetector:
     def broken_links(self, heartbeats: Mapping[int, Heartbeat]) -> str:
         """What to tell everyone long before the timeout, or nothing while the links work."""
         broken = self._broken_links(heartbeats, diagnosed_only=True)
-        return f"{'; '.join(broken[:_MOST_NAMED])}." if broken else ""
+        # While some way leads round, the run only waits for a carrier that is busy.
+        blocked = broken and self._split(heartbeats)
+        return f"{'; '.join(broken[:_MOST_NAMED])}." if blocked else ""
 
     def slow_parties(self, heartbeats: Mapping[int, Heartbeat], now: float) -> str:
         slow = [self._study.names[party] for party, beat in heartbeats.items() if beat.computing]
@@ -108,9 +111,35 @@ class StallDetector:
         broken = self._broken_links(heartbeats, diagnosed_only=False)
         cause = "; ".join((broken or waits)[:_MOST_NAMED]) or "the key exchange does not finish"
         return (
-            f"Nothing has moved for {self._study.run.timeout:g} s: {cause}. Check the addresses "
-            "and the firewall with `hushsum check`, then start everyone again."
+            f"Nothing has moved for {self._study.run.timeout:g} s: {cause}. "
+            f"{self._split(heartbeats)}Check the addresses and the firewall with `hushsum check`, "
+            "then start everyone again."
         )
+
+    def _split(self, heartbeats: Mapping[int, Heartbeat]) -> str:
+        """A sentence that names both sides, if the links that work leave a party unreached."""
+        members = list(heartbeats)
+        places = {party: place for place, party in enumerate(members)}
+        idle = {party for party, heartbeat in heartbeats.items() if not heartbeat.computing}
+        silent = tuple(
+            (places[party], places[other])
+            for party, heartbeat in heartbeats.items()
+            for other in (*heartbeat.silent, *heartbeat.unanswered)
+            if other in idle
+        )
+        if not silent:
+            return ""
+        graph = self._study.graph_among(members)
+        for start in dict.fromkeys(sender for sender, _ in silent):
+            reached = first_steps(graph, start, silent)
+            if len(reached) < len(members):
+                near = [self._study.names[m] for m in members if places[m] in reached]
+                far = [self._study.names[m] for m in members if places[m] not in reached]
+                return (
+                    f"The network is split: no link that works leads from {listed(near)} to "
+                    f"{listed(far)}. "
+                )
+        return ""
 
     def _broken_links(self, heartbeats: Mapping[int, Heartbeat], diagnosed_only: bool) -> list[str]:
         parties = self._study.parties

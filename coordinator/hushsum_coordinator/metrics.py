@@ -11,6 +11,7 @@ from hushsum_coordinator.requests import RequestQueue
 from hushsum_core.methods import METHODS
 from hushsum_core.network.graphs import EdgeSet
 from hushsum_core.network.schedule import EXCHANGES, WINDOW_ROUNDS
+from hushsum_core.protocol.control import Detour
 from hushsum_core.protocol.timeouts import TAKEOVER_AFTER
 
 METRICS_VERSION = 1
@@ -61,6 +62,8 @@ class Metrics(msgspec.Struct, frozen=True):
     refused: int
     parties: tuple[PartyMetrics, ...]
     hold_up: str = ""
+    # The links that are down or have been, and who carried them.
+    detours: tuple[Detour, ...] = ()
     # The place of the step that a plan has reached.
     step: int = 0
     # A standing study's latest requests, the newest first.
@@ -123,6 +126,7 @@ def measure(
         refused=coordinator.refused,
         parties=tuple(_parties(coordinator)),
         hold_up=coordinator.hold_up,
+        detours=coordinator.detours.all,
         step=heartbeats[0].step,
     )
 

@@ -106,6 +106,16 @@ MAX_SSH_LINE_BYTES = 2**30
 LINK_WINDOW_MESSAGES = 256
 # Their size, unless there are only two
 LINK_WINDOW_BYTES = 4 * 2**20
+# Parcels that a carrier holds for one link
+MAX_CARRIED_PARCELS = 4_096
+# Their size, unless there is only one
+MAX_CARRIED_BYTES = 32 * 2**20
+# A parcel's carriers, plus twice the silent links that it has met
+MAX_TRAIL = 2_048
+# Carriers of one link that are named
+MAX_NAMED_CARRIERS = 20
+# Carried links that are reported
+MAX_DETOURS = 100
 # Relayed streams between two members, analysts' connections aside
 MAX_STREAMS = 4  # A redial overlaps the stream that it replaces.
 # Unproven callers at a coordinator or relay, beyond the study's needs

@@ -5,7 +5,7 @@ import dataclasses
 import socket
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -34,6 +34,7 @@ from hushsum_core.errors import InputError
 from hushsum_core.methods.objectives import UserFunction
 from hushsum_core.study.file import format_study
 from hushsum_core.study.members import Address, Member
+from hushsum_deploy.local.disturbances import Disturbances
 from hushsum_deploy.local.launcher import LocalRun
 from hushsum_deploy.local.roles import OWN_RUN, Role
 
@@ -49,9 +50,15 @@ class Cluster:
     """
 
     def __init__(
-        self, run: LocalRun, study: Path, keys: dict[str, Path], states: dict[str, Path]
+        self,
+        run: LocalRun,
+        disturbances: Disturbances,
+        study: Path,
+        keys: dict[str, Path],
+        states: dict[str, Path],
     ) -> None:
         self._run = run
+        self._disturbances = disturbances
         self.study: Path = study
         self.keys: dict[str, Path] = keys
         self.states: dict[str, Path] = states
@@ -64,6 +71,22 @@ class Cluster:
             raise InputError("A standing study has no result of its own. Use `hushsum.connect`.")
         return result_of(await_record(self._run, timeout))
 
+    def cut(self, a: str, b: str) -> None:
+        """Drop everything between two neighbours, in both directions and without telling them."""
+        self._disturbances.set_link(a, b, cut=True)
+
+    def mend(self, a: str, b: str) -> None:
+        """Undo `cut`."""
+        self._disturbances.set_link(a, b, cut=False)
+
+    def kill(self, party: str) -> None:
+        """End a party's process at once. The others wait for it for `timeout`."""
+        self._disturbances.kill(party)
+
+    def restart(self, party: str) -> None:
+        """Start a party anew with its key, port and checkpoint. If it still runs, kill it first."""
+        self._disturbances.restart(party)
+
 
 @contextlib.contextmanager
 def local_cluster(
@@ -73,13 +96,15 @@ def local_cluster(
     start: ArrayLike | None = None,
     read: Reading = None,
     standing: bool = False,
+    cut: Iterable[tuple[str, str]] = (),
     **options: Unpack[ClusterOptions],
 ) -> Iterator[Cluster]:
     """Start a coordinator and agents for an integration test. The `with` block gets a `Cluster`.
 
     It takes what `fit` takes, or objectives and `start` as `solve` does. A party given as None is
     left to an agent of your own. With `standing`, it takes no model, and serves requests with the
-    guards on. No process or file outlives the block.
+    guards on. The pairs of parties in `cut` start with their link cut. No process or file outlives
+    the block.
     """
     from hushsum_keydist.identity import Identity
 
@@ -106,12 +131,13 @@ def local_cluster(
         else:
             states = {name: folder / f"state{i}" for i, name in enumerate(name_parties(parties))}
             run = _standing_run(parties, read, options, states, reserve)
+        disturbances = Disturbances(run, folder, cut)
         with run:
             study = folder / "study.toml"
             study.write_text(format_study(run.study), encoding="utf-8")
             if standing:
                 _await_sites(run, study, keys[_ANALYST])
-            yield Cluster(run, study, keys, states)
+            yield Cluster(run, disturbances, study, keys, states)
 
 
 def _standing_run(

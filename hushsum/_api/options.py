@@ -1,12 +1,13 @@
 """The options that a caller passes, as checked models and settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike, fspath
 from typing import Any, TypedDict, TypeVar
 
 import msgspec
 import numpy as np
 
+from hushsum._api.graphs import graph_setting
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError, did_you_mean
@@ -20,7 +21,7 @@ T = TypeVar("T")
 
 class RunOptions(TypedDict, total=False):
     method: str
-    graph: str | PathLike[str]
+    graph: str | PathLike[str] | Iterable[Any]
     edge_prob: float | None
     step: float | None
     rounds: int | None
@@ -105,6 +106,8 @@ def split_options(
 ) -> tuple[Model, Settings]:
     run = {name: value for name, value in options.items() if name in Settings.__struct_fields__}
     model_fields = {name: value for name, value in options.items() if name not in run}
+    if "graph" in run:
+        run["graph"] = graph_setting(run["graph"])
     if model_fields.get("bounds") is not None:
         model_fields["bounds"] = _bound_pairs(model_fields["bounds"])
     model = _checked(model_fields, Model)

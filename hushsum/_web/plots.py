@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from hushsum._results.regression import Coefficient
@@ -98,12 +98,13 @@ class Node(NamedTuple):
 
 
 class Drawing(NamedTuple):
-    """A graph's picture. The SVG paths `active` and `idle` hold `drawn` of its `edges`."""
+    """A graph's picture. The SVG paths `active`, `idle` and `down` hold `drawn` of its `edges`."""
 
     nodes: list[Node]
     node_radius: float
     active: str
     idle: str
+    down: str
     stroke_width: float
     drawn: int
     edges: int
@@ -114,8 +115,12 @@ def draw_graph(
     edges: Sequence[Edge],
     active: bytes = b"",
     members: Sequence[int] | None = None,
+    down: Collection[tuple[str, str]] = (),
 ) -> Drawing:
-    """`active` has a byte for each edge, or none. Edges join places in `members`, if given."""
+    """`active` has a byte for each edge, or none. Edges join places in `members`, if given.
+
+    `down` names the ends of the links that are down.
+    """
     count = len(names)
     labelled = len(names) <= _MOST_LABELS
     radius = _RADIUS if labelled else _UNLABELLED_RADIUS
@@ -126,10 +131,13 @@ def draw_graph(
     points = [radius * complex(math.cos(angle), math.sin(angle)) for angle in angles]
     ends = points if members is None else [points[member] for member in members]
     chosen = _sample(len(edges))
-    paths: tuple[list[str], list[str]] = ([], [])
+    named = names if members is None else [names[member] for member in members]
+    paths: dict[str, list[str]] = {"idle": [], "active": [], "down": []}
     for index in chosen:
         sender, receiver = (ends[place] for place in edges[index])
-        paths[active[index] if active else 0].append(
+        look = "active" if active and active[index] else "idle"
+        link = tuple(named[place] for place in edges[index])
+        paths["down" if link in down else look].append(
             _arrow(sender, receiver, node_radius + 3)
             if len(edges) <= _MOST_ARROWS
             else f"M{_at(sender)}L{_at(receiver)}"
@@ -137,8 +145,9 @@ def draw_graph(
     return Drawing(
         nodes=[_node(name, point, labelled) for name, point in zip(names, points, strict=True)],
         node_radius=node_radius,
-        active="".join(paths[1]),
-        idle="".join(paths[0]),
+        active="".join(paths["active"]),
+        idle="".join(paths["idle"]),
+        down="".join(paths["down"]),
         stroke_width=round(min(1.3, max(0.12, 7 / math.sqrt(len(chosen) or 1))), 2),
         drawn=len(chosen),
         edges=len(edges),

@@ -57,7 +57,7 @@ class AttemptKeys:
         self.transcript = transcript
         self._shared_key = shared_key
         self._pair_secrets = pair_secrets
-        self._pairwise = pairwise
+        self.pairwise = pairwise
         self._mask_streams = {
             other: Cipher(
                 algorithms.AES(derive_key(secret, "masks", transcript)), modes.CTR(bytes(16))
@@ -65,14 +65,14 @@ class AttemptKeys:
             for other, secret in pair_secrets.items()
         }
 
-    def link(self, sender: int, receiver: int) -> tuple[bytes, bytes]:
+    def link(self, sender: int, receiver: int, *, private: bool = False) -> tuple[bytes, bytes]:
         """A directed link's secret and context, as far as this party can derive them.
 
-        With pairwise keys, that fails for a link of which it is neither end.
+        With pairwise keys or if `private`, that fails for a link of which it is neither end.
         """
         ends = (self.transcript, self.names[sender], self.names[receiver])
         secret = self._shared_key
-        if self._pairwise and self.me in (sender, receiver):
+        if (self.pairwise or private) and self.me in (sender, receiver):
             secret += self._pair_secrets[receiver if sender == self.me else sender]
         return derive_key(secret, "link", *ends), framed("link", *ends)
 

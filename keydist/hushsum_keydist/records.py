@@ -10,7 +10,7 @@ from hushsum_core.errors import PartyError
 from hushsum_core.protocol import Buffer
 from hushsum_keydist.derive import ForgeryError, derive_key
 
-DATA, PROBE, ACK, CONTROL, GRANT = range(5)
+DATA, PROBE, ACK, CONTROL, GRANT, CARRIED_DATA, CARRIED_PROBE, CARRIED_ACK = range(8)
 
 # Stream kind, sender, key epoch, sequence number.
 HEADER = struct.Struct("<BHBQ")
@@ -104,3 +104,8 @@ class FreshOpener(Opener):
         plaintext = self.open(record, epoch)
         self._least = sequence + 1
         return plaintext
+
+    def open_unless_stale(self, record: Buffer) -> Buffer | None:
+        """For a way on which copies and late records are usual."""
+        _, _, _, sequence = HEADER.unpack_from(record)
+        return None if sequence < self._least else self.open_fresh(record)

@@ -93,7 +93,8 @@ def main(name, options):
     except hushsum.HushsumError as error:
         print(error, file=sys.stderr)
         return error.exit_code
-    print(json.dumps({"x": result.x.tolist(), "parties": result.parties, "said": repr(result)}))
+    found = {"x": result.x.tolist(), "parties": result.parties, "said": repr(result)}
+    print(json.dumps(found | {"rounds_per_s": result._record.rounds_per_s}))
     return 0
 
 

@@ -19,16 +19,18 @@ WITH_TESTS = ENVIRONMENT | {
 class GatedStudy(HandStudy):
     """`running` has each name's latest process. South's objective is the one that pauses."""
 
-    def __init__(self, folder, hosts=None, addresses=None, **run):
+    def __init__(self, folder, hosts=None, addresses=None, names=NAMES, **run):
         if hosts:
             addresses = {name: f"{ip}:7400" for name, ip in hosts.ip.items()}
-        super().__init__(folder, addresses=addresses, model={"dimension": 2}, step=STEP, **run)
-        self._hosts, self.running = hosts, {}
+        super().__init__(
+            folder, names, addresses=addresses, model={"dimension": 2}, step=STEP, **run
+        )
+        self._hosts, self.running, self.hub_flags = hosts, {}, ()
 
     def launch(self, name, **options):
         prefix = self._hosts.prefix(name) if self._hosts else ()
         if name == "coordinator":
-            self.running[name] = self.coordinator("--verbose", prefix=prefix)
+            self.running[name] = self.coordinator("--verbose", *self.hub_flags, prefix=prefix)
         else:
             self.running[name] = self.party(name, prefix, **options)
         return self.running[name]
@@ -39,9 +41,9 @@ class GatedStudy(HandStudy):
 
     def run_until_paused(self, **south):
         """No clock runs until every process has its imports, however slow the machine is."""
-        for name in NAMES:
+        for name in self.names:
             self.launch(name, **({"pause_at": MIDWAY} | south if name == "south" else {}))
-        for name in NAMES:
+        for name in self.names:
             self.running[name].wait_for("Imported.")
         self.launch("coordinator").wait_for("Waiting for")
         (self.folder / "start").touch()
@@ -68,7 +70,8 @@ class GatedStudy(HandStudy):
         (path,) = (self.folder / name).glob("*.checkpoint")
         return path
 
-    def assert_done(self, names=NAMES):
+    def assert_done(self, names=None):
+        names = names or self.names
         results = [self.running[name].json() for name in names]
         assert self.running["coordinator"].wait() == 0, self.running["coordinator"].stderr
         for name, result in zip(names, results, strict=True):

@@ -136,7 +136,7 @@ class SimAgent:
         self._world.after(self._world.latency(), self, self._guard, action, *arguments)
 
     def _load(self):
-        self._checkpoint.open(self._task.load(self._study.model, OWN_RUN, ""))
+        self._checkpoint.open(self._task.open(self._study, OWN_RUN, ""))
         self._post(self._session.loaded)
 
     def dial(self, calls):
@@ -156,6 +156,8 @@ class SimAgent:
         self._world.counts["resumed"] += config.resume is not None
         want = partial(self._post, self._session.want_window, config)
         self._attempt = Attempt(config, self._task, self, want, lambda: self._world.now)
+        for receiver in self._attempt.links.out_links:
+            self.transmitter(receiver)(self._attempt.links.challenge(receiver))
         self._advance()
 
     def _put_window(self, window):
@@ -171,7 +173,7 @@ class SimAgent:
             self._post(self._session.finished, attempt.config, attempt.result)
 
     def _probe(self):
-        if self._attempt is not None and not self._moved:
+        if self._attempt is not None and (self._attempt.links.troubled or not self._moved):
             self._attempt.links.probe()
         self._moved = False
         self._world.after(PROBE_AFTER, self, self._probe)

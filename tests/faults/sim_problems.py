@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -11,10 +12,14 @@ from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import Fit
-from hushsum_core.network.graphs import named_graph
-from hushsum_core.study import Study
+from hushsum_core.study import Study, load_graph
 from hushsum_core.study.members import Address, Member
 from hushsum_keydist.identity import Identity
+
+
+def two_way_ring(size):
+    return "".join(f"{a} -> {(a + step) % size}\n" for a in range(size) for step in (1, -1))
+
 
 # Parties and [run]. Rare edges, or many rounds, outrun the first windows of the schedule.
 STUDIES = [
@@ -29,8 +34,10 @@ STUDIES = [
     (3, {"method": "paper", "graph": "ring", "step": 0.2}),
     (3, {"method": "paper", "graph": "complete", "step": 0.3, "edge_prob": 0.6}),
     (3, {"method": "paper", "graph": "ring", "step": 0.15, "rounds": 1100}),
+    (5, {"method": "sealed", "graph": two_way_ring(5)}),
+    (4, {"method": "tracking", "graph": two_way_ring(4)}),
 ]
-WEIGHTS = [3, 3, 3, 2, 3, 3, 2, 1, 3, 1, 0.3]
+WEIGHTS = [3, 3, 3, 2, 3, 3, 2, 1, 3, 1, 0.3, 3, 1]
 
 
 class Bowl(Objective):
@@ -96,7 +103,7 @@ def make_problem(size, **run):
         for place, identity in enumerate(identities)
     )
     settings = Settings(**({"timeout": 20.0, "seed": 7} | run))
-    graph = named_graph(settings.graph, size)
+    graph, _ = load_graph(settings.graph, [party.name for party in parties], Path())
     kind = Bowl if settings.method == "paper" else Counts
     study = Study(Model(dimension=2), settings, hub, tuple(parties), graph)
     return Problem(study, identities, [SimTask(kind(party)) for party in range(size)])

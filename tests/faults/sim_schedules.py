@@ -19,6 +19,7 @@ from hushsum_keydist import records
 from hushsum_keydist.handshake import AttemptKeys
 
 MILD = ("reset", "reset", "partition")
+LINKS = ("link_dies", "link_flaps", "link_returns")
 RESTARTS = ("restart_agent", "restart_agent", "restart_coordinator", "restart_everyone")
 # Checkpoints are synced to disk, which would take most of the time.
 FAST_DISK = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
@@ -60,6 +61,7 @@ class Trial:
     def __init__(self, case, world):
         self.case, self.world, self.lost = case, world, None
         self._parties, self._partitioned = range(len(case.tasks)), set()
+        self._dead = ()
 
     def run(self):
         with tempfile.TemporaryDirectory(dir=FAST_DISK) as folder, no_secret_used_twice():
@@ -114,6 +116,33 @@ class Trial:
             world.after(length, None, world.cut_off.discard, party)
             world.after(length * world.rng.uniform(0.5, 1.5), None, self.partition)
 
+    def link_dies(self):
+        """For good, if the other edges still lead from everyone to everyone."""
+        study = self.case.study
+        edge = self.world.rng.choice(study.graph.edges)
+        dead = (*self._dead, edge)
+        rest = np.eye(study.graph.size)
+        for start, end in set(study.graph.edges) - set(dead):
+            rest[start, end] = 1
+        if np.linalg.matrix_power(rest, study.graph.size).all() and not study.run.drop_absent:
+            self._dead = dead
+            self.world.broken[edge] += 1
+
+    def _break(self, edge, seconds):
+        self.world.broken[edge] += 1
+        self.world.after(seconds, None, self.world.broken.subtract, [edge])
+
+    def link_returns(self):
+        self._break(
+            self.world.rng.choice(self.case.study.graph.edges), self.world.rng.uniform(0, 3)
+        )
+
+    def link_flaps(self):
+        rng = self.world.rng
+        edge, period = rng.choice(self.case.study.graph.edges), rng.uniform(0.6, 2)
+        for turn in range(rng.randint(2, 12)):
+            self.world.after(turn * period, None, self._break, edge, period / 2)
+
     def restart_agent(self, party=None):
         party = self._anyone() if party is None else party
         if self._kill(party):
@@ -154,10 +183,14 @@ def run_schedule(seed):
     restarts = rng.random() < 0.65
     faults = rng.choices(MILD + RESTARTS * restarts, k=rng.randint(1, 6))
     faults += ["lose_agent"] * (restarts and rng.random() < 0.2)
+    faults += rng.choices(LINKS, (2, 1, 1), k=rng.choice((0, 1, 2, 4)))
     for fault in faults:
         kind = rng.choice(("control", "data"))
         moment = rng.randint(1, calm.world.counts[kind] + 3)
         world.triggers[kind, moment].append(partial(_strike, trial, fault))
+    if rng.random() < 0.15:
+        # Before the run, so that the link is never up.
+        _strike(trial, "link_dies")
     _check(trial.run(), calm)
     return world.counts
 
@@ -179,6 +212,7 @@ def _check(trial, calm):
             # Only a party that was out of touch at the end cannot know whom to name.
             assert study.names[trial.lost] in str(ending) or "coordinator" in str(ending), ending
             counts["clear failures"] += 1
+    counts["carried links"] += len(trial.world.coordinator.coordinator.detours.all)
     for party, result in results.items():
         absent = set(range(len(study.parties))) - set(result.members)
         assert absent <= ({trial.lost} if study.run.drop_absent else set()), "a party is left out"

@@ -18,6 +18,8 @@ class World:
         self.loss, self.repeats, self.stragglers = loss, repeats, stragglers
         self.counts, self.triggers = Counter(), defaultdict(list)
         self.agents, self.coordinator, self.cut_off = {}, None, set()
+        # The edges that are out of order, each with a count of the faults that hold it down.
+        self.broken = Counter()
         self._events, self._order = [], count()
 
     def after(self, delay, owner, action, *arguments):
@@ -46,6 +48,9 @@ class World:
     def carry(self, sender, receiver, port, *arguments):
         """A link record, which reaches whichever process has the receiver's address by then."""
         if sender in self.cut_off or receiver in self.cut_off or self.rng.random() < self.loss:
+            return
+        # An acknowledgement comes back on the edge's own connection.
+        if self.broken[(sender, receiver) if port == "on_record" else (receiver, sender)]:
             return
         for _ in range(1 + (self.rng.random() < self.repeats)):
             self.after(self.latency(), None, self._arrive, receiver, port, arguments)

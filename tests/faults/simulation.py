@@ -2,8 +2,9 @@
 
 The real handshake, session, coordinator, checkpoint, delivery and method code runs in simulated
 time. Each seed picks a study and its faults: lost, repeated and reordered records, resets,
-partitions, restarts, and a party that never returns. The run must end, within 1e-8 of the closed
-form. With no restart it must give the bits of an undisturbed run, and no nonce or mask may repeat.
+partitions, links that die, flap and return, restarts, and a party that never returns. The run must
+end, within 1e-8 of the closed form. With no restart it must give the bits of an undisturbed run,
+and no nonce or mask may repeat.
 
 With --requests, the schedules are those of a standing study, and add interrupted analysts and
 replayed requests. Each request must get its answer or its refusal, and none may run twice or

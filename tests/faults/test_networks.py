@@ -98,7 +98,7 @@ def test_a_blocked_link_between_live_agents_is_named(gated, hosts):
     filter_packets(hosts, "east", f"ip saddr {hosts.ip['south']} drop")
     study.go()
     words = f"south cannot reach east at {study.addresses['east']}"
-    study.assert_failed((*NAMES, "coordinator"), words)
+    study.assert_failed((*NAMES, "coordinator"), words, "from south to north, east.")
 
 
 @contextlib.contextmanager

@@ -7,11 +7,12 @@ from itertools import count
 import pytest
 
 from faults import sim_schedules
-from faults.sim_problems import STUDIES, make_problem
+from faults.sim_problems import STUDIES, make_problem, two_way_ring
 from faults.sim_requests import FAULTS, run_requests
 from faults.sim_schedules import Trial, run_schedule, undisturbed
 from faults.sim_world import World
 from hushsum_agent.run.session import Session
+from hushsum_agent.transport.carrier import Carrier
 from hushsum_coordinator.liveness import StallDetector
 from hushsum_core.limits import MAX_IDLE_STARTS
 from hushsum_core.models.results import PartyResult
@@ -30,12 +31,17 @@ def test_every_schedule_ends_with_the_right_answer_or_a_clear_failure(first):
         except Exception as error:
             error.add_note(f"To repeat it: python tests/faults/simulation.py 1 {seed}")
             raise
-    for what in (*sim_schedules.MILD, *sim_schedules.RESTARTS, "resends", "resumed", "same bits"):
+    faults = (*sim_schedules.MILD, *sim_schedules.RESTARTS, *sim_schedules.LINKS)
+    for what in (*faults, "resends", "resumed", "same bits", "carried links"):
         assert seen[what], what
 
 
 def never_resend(monkeypatch):
     monkeypatch.setattr(ReliableSender, "probe", lambda out_link: None)
+
+
+def never_carry(monkeypatch):
+    monkeypatch.setattr(Carrier, "pass_on", lambda carrier, parcel: None)
 
 
 def lose_some_mass(monkeypatch):
@@ -62,7 +68,8 @@ def repeat_masks(monkeypatch):
     ("sabotage", "complaint"),
     [
         (never_resend, "no result: Nothing has moved"),
-        (lose_some_mass, "other bits|wrong answer|stalled"),
+        (never_carry, "no result: Nothing has moved"),
+        (lose_some_mass, "other bits|wrong answer|stalled|diverged"),
         (repeat_nonces, "a nonce is used twice"),
         (repeat_masks, "a mask is used twice"),
     ],
@@ -103,6 +110,35 @@ def test_a_full_result_is_never_followed_by_one_without_a_party():
     trial.world.triggers["data", last].append(lambda: trial.lose_agent(2))
     endings = trial.run().endings
     assert [ending.members for ending in endings.values()] == [(0, 1, 2)] * 2
+
+
+@pytest.mark.parametrize("method", ["sealed", "tracking"])
+def test_a_path_that_is_never_whole_at_one_time_is_enough(method):
+    """0 and 1 never meet, and 2 is linked to only one of them at a time."""
+    case = make_problem(3, graph="complete", method=method)
+    calm = Trial(case, World(random.Random(0))).run()
+    world = World(random.Random(0))
+    world.broken.update([(0, 1), (1, 0), (0, 2), (2, 0)])
+
+    def swap(linked, other):
+        world.broken.subtract([(linked, 2), (2, linked)])
+        world.broken.update([(other, 2), (2, other)])
+        if world.coordinator is None or world.coordinator.alive:
+            world.after(1.1, None, swap, other, linked)
+
+    swap(0, 1)
+    for party, ending in Trial(case, world).run().endings.items():
+        assert ending.fit.solution.point.tolist() == calm.endings[party].fit.solution.point.tolist()
+
+
+def test_a_split_network_ends_the_run_and_both_sides_are_named():
+    world = World(random.Random(0))
+    world.broken.update([(1, 2), (2, 1), (4, 0), (0, 4)])
+    trial = Trial(make_problem(5, graph=two_way_ring(5)), world).run()
+    sides = ("party0, party1", "party2, party3, party4")
+    for ending in trial.endings.values():
+        assert any(f"from {a} to {b}." in str(ending) for a, b in (sides, sides[::-1])), ending
+    assert world.now < 2 * trial.case.study.run.timeout
 
 
 def test_each_partys_return_puts_off_a_stall_once():

@@ -74,6 +74,7 @@ def test_changed_replayed_misdirected_and_stale_records_are_refused(link_keys):
     mailbox = Mailbox()
     links = [Links(keys, study.graph, mailbox) for keys in agree(study, identities)]
     later = Links(agree(study, identities)[1], study.graph, Mailbox())
+    links[1].receive(b"route", links[0].challenge(1))
     links[0].out_links[1].send(b"update")
     (record,) = mailbox.sent[1]
 

@@ -60,6 +60,15 @@ class Hosts:
         command = [*self.prefix(name), "nft", "-f", "-"]
         subprocess.run(command, input=f"flush ruleset\n{rules}\n", text=True, check=True)
 
+    def cut(self, *pairs):
+        """Drop all packets between just these pairs, on the bridge, where neither host can tell."""
+        ways = [way for a, b in pairs for way in ((a, b), (b, a))]
+        rules = "".join(f"iifname {self.link[a]} oifname {self.link[b]} drop\n" for a, b in ways)
+        chain = f"chain cuts {{ type filter hook forward priority 0;\n{rules}}}"
+        command = ["ip", "netns", "exec", self.switch, "nft", "-f", "-"]
+        ruleset = f"flush ruleset\ntable bridge faults {{\n{chain}\n}}\n"
+        subprocess.run(command, input=ruleset, text=True, check=True)
+
     def __exit__(self, *error):
         for namespace in (self.switch, *self.namespaces.values()):
             subprocess.run(["ip", "netns", "delete", namespace], capture_output=True)

@@ -39,6 +39,7 @@ def test_the_format_of_version_1(tmp_path):
         "distance": 2e-5,
         "edges": 2,
         "active_edges": 1,
+        "detours": [],
         "refused_callers": 7,
         "parties": [{"name": "a"} | party, {"name": "b"} | party],
     }

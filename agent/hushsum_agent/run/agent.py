@@ -123,9 +123,8 @@ class Agent:
         finally:
             await self._shut_down()
         result = self._session.conclude(failure)
-        return replace(
-            result, usage=replace(result.usage, refused=result.usage.refused + self._rejected)
-        )
+        usage = replace(result.usage, refused=result.usage.refused + self._rejected)
+        return replace(result, usage=usage, detours=self._session.detours.all)
 
     async def _take_part(self) -> None:
         jobs = [asyncio.create_task(job) for job in (self._call(), self._beat(), self._diagnose())]

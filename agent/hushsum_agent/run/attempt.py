@@ -8,6 +8,7 @@ from hushsum_agent.run.tasks import Task
 from hushsum_agent.transport import Transport
 from hushsum_agent.transport.links import Links
 from hushsum_core.errors import HushsumError
+from hushsum_core.limits import MAX_DETOURS
 from hushsum_core.methods.party import Party, Snapshot, Usage
 from hushsum_core.methods.randomness import Randomness
 from hushsum_core.methods.settings import Settings
@@ -19,8 +20,8 @@ from hushsum_core.network.totals import JointError
 from hushsum_core.protocol.control import Heartbeat, Phase
 from hushsum_keydist.handshake import AttemptKeys
 
-# A link counts as broken after this many probes in a row with no answer.
-_UNANSWERED_PROBES = 4
+# The coordinator hears of a link that has given no answer for this long.
+_SILENT_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Attempt:
         self._clock = clock
         keys = config.keys
         graph = config.graph
-        self.links = links = Links(keys, graph, transport)
+        self.links = links = Links(keys, graph, transport, clock)
         schedule = LocalSchedule(len(links.out_links) + len(links.in_links), want_window)
         self.net = Network(
             keys.me, keys.names, graph, links.out_links, links.in_links, schedule, keys.add_masks
@@ -115,6 +116,7 @@ class Attempt:
         """Safe to call from another thread: it only reads counters."""
         members = self.config.members
         out_links = self.links.out_links
+        ends = self.links.outgoing.items()
         waited = self.net.waiting_for
         sent = sum(out_link.sent for out_link in out_links.values())
         latest = self.party.history[-1:] if self.net.leads else []
@@ -131,10 +133,10 @@ class Attempt:
             refused=self.links.refused,
             waiting_for=None if computing or finished or waited is None else members[waited],
             unanswered=tuple(
-                members[receiver]
-                for receiver, out_link in out_links.items()
-                if out_link.unanswered_probes >= _UNANSWERED_PROBES
+                members[to] for to, end in ends if end.unreached_for > _SILENT_SECONDS
             ),
+            silent=tuple(members[to] for to, end in ends if end.watch.silence > _SILENT_SECONDS),
+            detours=tuple(self.links.detours.values())[:MAX_DETOURS],
             # Two digits are enough to watch a run, and tell the coordinator less.
             relative_error=float(f"{latest[0][1]:.1e}") if latest else None,
         )

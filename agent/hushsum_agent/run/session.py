@@ -12,6 +12,7 @@ from hushsum_agent.transport import Peers
 from hushsum_core.errors import HushsumError, PartyError, error_for, peer_fault, printable
 from hushsum_core.models.results import PartyResult
 from hushsum_core.protocol import control
+from hushsum_core.protocol.detours import DetourLog
 from hushsum_core.study import Study
 from hushsum_keydist.handshake import Handshake, issue_ticket, ticket_is_valid
 from hushsum_keydist.identity import Identity
@@ -62,6 +63,7 @@ class Session:
         self.missing: tuple[str, ...] = ()
         self.to_diagnose: tuple[int, ...] = ()
         self.hold_up = ""
+        self.detours = DetourLog(study.names, study.names[party])
         self.ended = False
 
     def connected(self, send: Callable[[control.ToCoordinator], None]) -> None:
@@ -104,7 +106,8 @@ class Session:
 
     def receive(self, message: control.ToAgent) -> None:
         match message:
-            case control.Membership(missing, hold_up, diagnose):
+            case control.Membership(missing, hold_up, diagnose, detours):
+                self.detours.note(detours)
                 self.missing = tuple(printable(name) for name in missing)
                 self.hold_up = printable(hold_up, 4000)
                 self.to_diagnose = diagnose

@@ -138,7 +138,7 @@ class Worker:
             """The common case. All else is `_await_news`'s."""
             nonlocal waited
             if (news := receive(links)) is None:
-                waited = PROBE_AFTER
+                waited = self._timeouts.tick
                 return False
             return news
 
@@ -159,7 +159,8 @@ class Worker:
 
     def _await_news(self, attempt: Attempt, waited: float) -> bool:
         """Serve commands, acknowledgements and probes until there is news. False if stopped."""
-        probe_at = time.monotonic() + PROBE_AFTER - waited
+        links = attempt.links
+        stuck_at = time.monotonic() + PROBE_AFTER - waited
         news = False
         while True:
             while not self._commands.empty():
@@ -170,8 +171,9 @@ class Worker:
             if news:
                 self._idle = False
                 return True
-            if time.monotonic() >= probe_at:
+            wait = stuck_at - time.monotonic()
+            if wait <= 0:
                 self._idle = True
-                probe_at = time.monotonic() + PROBE_AFTER
-                self._transport.probe(attempt.links)
-            news = self._transport.poll(attempt.links, probe_at - time.monotonic())
+            if wait <= 0 or links.troubled:
+                wait = links.until_due()
+            news = self._transport.poll(links, wait) if wait > 0 else self._transport.probe(links)

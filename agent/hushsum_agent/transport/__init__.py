@@ -39,8 +39,8 @@ class Transport(Protocol):
     def start(self, links: "Links") -> None:
         """Give the peers a moment to prove themselves, before the first record."""
 
-    def probe(self, links: "Links") -> None:
-        """Ask what has arrived, and renew the connections that stay silent."""
+    def probe(self, links: "Links") -> bool:
+        """Ask what has arrived, and renew the connections that stay silent. True if news came."""
 
     def transmitter(self, receiver: int) -> Callable[[Buffer], None]: ...
 
@@ -48,7 +48,7 @@ class Transport(Protocol):
         """Send back along the connection that a record came by."""
 
     def receive(self, links: "Links") -> bool | None:
-        """Pass `links` one record, by the fastest way. True if it is news; None after a silence."""
+        """Pass `links` one record, by the fastest way. False to pause; None after a silence."""
 
     def poll(self, links: "Links", seconds: float) -> bool:
         """Pass `links` whatever arrives first, acknowledgements included. True if it is news."""

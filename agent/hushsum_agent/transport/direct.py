@@ -5,6 +5,7 @@ import contextlib
 import socket
 import time
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import zmq
 
@@ -13,15 +14,23 @@ from hushsum_agent.transport.dealer import ZERO_COPY_BYTES, Dealer, Socket
 from hushsum_agent.transport.links import Links
 from hushsum_agent.transport.sockets import cannot_listen, resolve
 from hushsum_core.limits import LINK_WINDOW_MESSAGES, MAX_COLUMNS, MAX_PARTIES
+from hushsum_core.network.parcels import LONGEST_LABEL, PARCEL
 from hushsum_core.protocol import Buffer
 from hushsum_core.protocol.envelope import largest_message
 from hushsum_core.protocol.timeouts import PROBE_AFTER, Timeouts
+from hushsum_core.protocol.watch import TRANSFER_SECONDS
 from hushsum_core.study.members import Address
 from hushsum_keydist.records import OVERHEAD
 
 _QUEUE_BYTES = 2**28
+_POLLIN = int(zmq.POLLIN)
 _ZAP = "inproc://zeromq.zap.01"
 _WAKE = "inproc://wake"
+
+
+def largest_frame(dimension: int) -> int:
+    """That of a parcel, whose record is sealed twice."""
+    return largest_message(dimension) + 2 * OVERHEAD + LONGEST_LABEL
 
 
 class DirectTransport:
@@ -33,7 +42,7 @@ class DirectTransport:
 
     def __init__(self, listen: Address, dimension: int | None) -> None:
         self.context = context = zmq.Context()
-        context.set(zmq.MAX_SOCKETS, 2 * MAX_PARTIES + 16)
+        context.set(zmq.MAX_SOCKETS, 4 * MAX_PARTIES + 16)
         context.setsockopt(zmq.LINGER, 0)
         self._accepted = self._admitted = self._unproven = 0
         self.dealers: dict[int, Dealer] = {}
@@ -41,7 +50,7 @@ class DirectTransport:
         self._copy = True
         self._zap = context.socket(zmq.ROUTER)
         self._zap.bind(_ZAP)
-        self.router = self._open_router(largest_message(dimension or MAX_COLUMNS) + OVERHEAD)
+        self.router = self._open_router(largest_frame(dimension or MAX_COLUMNS))
         self._events = self.router.get_monitor_socket(
             zmq.EVENT_ACCEPTED | zmq.EVENT_HANDSHAKE_SUCCEEDED
         )
@@ -119,26 +128,43 @@ class DirectTransport:
 
     def connect(self, peers: Peers, timeouts: Timeouts) -> None:
         self._disconnect()
+        self.router.rcvtimeo = int(timeouts.tick * 1000)
         for place, (peer, ticket) in peers.items():
             self.dealers[place] = Dealer(self.context, peer, ticket, timeouts)
 
     def start(self, links: Links) -> None:
         for receiver, dealer in self.dealers.items():
-            if not dealer.proven:
-                dealer.challenge(links.challenge(receiver))
+            dealer.challenge(links.challenge(receiver))
         self._note_unproven()
         deadline = time.monotonic() + PROBE_AFTER
         while self._unproven_links and (left := deadline - time.monotonic()) > 0:
             self.poll(links, left)
 
-    def probe(self, links: Links) -> None:
+    def probe(self, links: Links) -> bool:
+        # First the answers that have come, or their links would pass for silent.
+        news = self._poll(links, 0, self._answering())
+        links.relayed = frozenset(
+            receiver
+            for receiver, dealer in self.dealers.items()
+            if dealer.scout is not None and not links.outgoing[receiver].watch.silent
+        )
         links.probe()
-        for receiver, dealer in self.dealers.items():
-            unanswered = links.out_links[receiver].unanswered_probes
-            dealer.redial_if_silent(unanswered)
-            if unanswered and not dealer.proven:
-                dealer.challenge(links.challenge(receiver))
+        for receiver in self.dealers:
+            self._look_after(links, receiver)
         self._note_unproven()
+        return news
+
+    def _look_after(self, links: Links, receiver: int) -> None:
+        dealer = self.dealers[receiver]
+        end = links.outgoing[receiver]
+        transferring = end.watch.silent and end.transferring
+        if end.unreached_for > TRANSFER_SECONDS and not (dealer.proven and transferring):
+            dealer.fall_back(links.now())
+        dealer.look_after(end.watch, links.now(), transferring=transferring)
+        if dealer.scout is not None or (end.watch.waiting and not dealer.proven):
+            dealer.challenge(links.challenge(receiver))
+        if dealer.scout is not None:
+            dealer.scout.challenge(links.challenge(receiver))
 
     def _note_unproven(self) -> None:
         self._unproven_links = [each for each in self.dealers.values() if not each.proven]
@@ -153,6 +179,8 @@ class DirectTransport:
     def receive(self, links: Links) -> bool | None:
         if self._unproven_links and any(each.backlog for each in self._unproven_links):
             return False
+        if links.troubled and links.until_due() <= 0:
+            return False
         recv = self.router.recv
         try:
             route = recv()
@@ -165,24 +193,35 @@ class DirectTransport:
         while self.router.rcvmore:
             recv()
             links.refused += 1
-        return False
+        # A parcel for someone else is no reason to leave the fast way.
+        return links.troubled and bool(record) and record[0] == PARCEL
 
     def poll(self, links: Links, seconds: float) -> bool:
-        receivers = {dealer.socket: place for place, dealer in self.dealers.items()}
-        poller = zmq.Poller()
+        milliseconds = max(0, int(1000 * seconds) + 1)
+        return self._poll(links, milliseconds, self._answering() | {self.router: None})
+
+    def _answering(self) -> dict[Socket, tuple[int, Dealer] | None]:
+        return {
+            each.socket: (receiver, each)
+            for receiver, dealer in self.dealers.items()
+            for each in (dealer, dealer.scout)
+            if each is not None
+        }
+
+    def _poll(
+        self, links: Links, milliseconds: int, sources: dict[Socket, tuple[int, Dealer] | None]
+    ) -> bool:
         news = False
-        for watched in (self.router, *receivers):
-            poller.register(watched, zmq.POLLIN)
-        for ready, _ in poller.poll(max(0, int(1000 * seconds) + 1)):
-            if ready is self.router:
+        watched = [(each, _POLLIN) for each in sources]
+        for ready, _ in cast(list[tuple[Socket, int]], zmq.zmq_poll(watched, milliseconds)):
+            if (source := sources[ready]) is None:
                 frames = ready.recv_multipart()
                 news |= bool(frames[-1]) and links.receive(frames[0], frames[-1])
-            else:
-                news |= self._take_acks(links, receivers[ready])
+            elif not ready.closed:
+                news |= self._take_acks(links, *source)
         return news
 
-    def _take_acks(self, links: Links, receiver: int) -> bool:
-        dealer = self.dealers[receiver]
+    def _take_acks(self, links: Links, receiver: int, dealer: Dealer) -> bool:
         if dealer.proven:
             room = [links.receive_ack(receiver, frames[0]) for frames in pending(dealer.socket)]
             return any(room)
@@ -191,7 +230,7 @@ class DirectTransport:
         refused = links.refused
         news = links.receive_ack(receiver, frame)
         if links.refused == refused:
-            dealer.trust()
+            self.dealers[receiver].trust(links.challenge(receiver))
         else:
             dealer.mute()
         self._note_unproven()
@@ -199,7 +238,7 @@ class DirectTransport:
 
     def _disconnect(self) -> None:
         while self.dealers:
-            self.dealers.popitem()[1].socket.close()
+            self.dealers.popitem()[1].close()
 
     def close(self) -> None:
         """Returns once the port is free, which also takes `stop_accepting`."""

@@ -1,4 +1,4 @@
-"""How one member reaches the others: directly if both have an address, and else by the relay."""
+"""How one member reaches the others: directly if that can be done, and else by the relay."""
 
 import asyncio
 import contextlib
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from hushsum_agent.transport.sockets import (
     LOOPBACK,
+    AddressWithFallback,
     NotConnectedError,
     Stream,
     TunnelAddress,
@@ -41,10 +42,10 @@ class Routes:
         self._entrances: dict[bytes, socket.socket] = {}
         others = study.callers if me == study.coordinator else study.members
         self.relayed = any(study.relayed(me, other) for other in others)
-        if self.relayed:
+        if study.relay is not None:
             from hushsum_agent.transport import tunnel
 
-            self._tunnel: Tunnel = tunnel.Tunnel(study.relay or "", identity)
+            self._tunnel: Tunnel = tunnel.Tunnel(study.relay, identity)
             self._splice = tunnel.splice
 
     def where(self, peer: Member) -> str:
@@ -53,7 +54,7 @@ class Routes:
     @contextlib.asynccontextmanager
     async def running(self, local: Address | None) -> AsyncIterator[None]:
         """Within the block, calls that come through the relay are passed to the `local` port."""
-        if self.relayed and local is not None:
+        if self._study.relay is not None and local is not None:
             everywhere = {"": LOOPBACK.host, "0.0.0.0": LOOPBACK.host, "::": "::1"}
             self._spawn(self._listen(Address(everywhere.get(local.host, local.host), local.port)))
         try:
@@ -68,8 +69,23 @@ class Routes:
 
     async def open(self, peer: Member, seconds: float) -> Stream:
         """A stream to the peer's port, or OSError. The relay has its own limit on time."""
+        try:
+            return await self._open_as_planned(peer, seconds)
+        except OSError:
+            if self._has_fallback(peer):
+                with contextlib.suppress(OSError, HushsumError):
+                    return await self._open_relayed(peer)
+            raise
+
+    def _has_fallback(self, peer: Member) -> bool:
+        return self._study.relay is not None and not self._study.relayed(self._me, peer)
+
+    async def _open_as_planned(self, peer: Member, seconds: float) -> Stream:
         if peer.address is not None and not self._study.relayed(self._me, peer):
             return await dial(peer.address, seconds)
+        return await self._open_relayed(peer)
+
+    async def _open_relayed(self, peer: Member) -> Stream:
         async with contextlib.AsyncExitStack() as stack:
             opened = await stack.enter_async_context(self._tunnel.open(peer.key))
             ours, theirs = [await asyncio.open_connection(sock=end) for end in socket.socketpair()]
@@ -82,7 +98,7 @@ class Routes:
         return ours
 
     async def try_to_reach(self, peer: Member, seconds: float) -> None:
-        _, writer = await self.open(peer, seconds)
+        _, writer = await self._open_as_planned(peer, seconds)
         writer.close()
 
     async def try_the_relay(self) -> None:
@@ -92,13 +108,18 @@ class Routes:
                 pass
 
     def for_zeromq(self, peer: Member) -> Member:
-        """The peer with an address that ZeroMQ can dial: its own, or a tunnel's."""
-        if not self._study.relayed(self._me, peer):
+        """The peer with an address that ZeroMQ can dial: its own, a tunnel's, or both."""
+        if self._study.relay is None:
             return peer
         if peer.key not in self._entrances:
             self._entrances[peer.key] = listen_on(LOOPBACK)
             self._spawn(self._accept(peer, self._entrances[peer.key]))
-        return replace(peer, address=TunnelAddress(*self._entrances[peer.key].getsockname()))
+        tunnel = TunnelAddress(*self._entrances[peer.key].getsockname())
+        if peer.address is None or not self._has_fallback(peer):
+            return replace(peer, address=tunnel)
+        both = AddressWithFallback(*peer.address)
+        both.tunnel = tunnel
+        return replace(peer, address=both)
 
     async def _accept(self, peer: Member, entrance: socket.socket) -> None:
         entrance.setblocking(False)

@@ -24,6 +24,12 @@ class TunnelAddress(Address):
     """This agent's own loopback port for a peer, whose key the relay checks."""
 
 
+class AddressWithFallback(Address):
+    """A peer's own address, and the `tunnel` to it that is the last resort."""
+
+    tunnel: TunnelAddress
+
+
 class NotConnectedError(ConnectionRefusedError):
     """The relay is there, but the member that was called is not."""
 

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 
 from hushsum_core.errors import InputError, did_you_mean, listed
 from hushsum_core.limits import MAX_EDGES, MAX_PERIOD, require_within
@@ -120,23 +121,58 @@ def named_graph(name: str, size: int) -> Graph:
 
 
 def parse_edge_list(text: str, names: Sequence[str], source: str) -> Graph:
-    """One edge a line, `from -> to`, by name or by position from 0; `---` starts the next set."""
+    """One edge a line, `from -> to`, by name or by position from 0; `---` starts the next set.
+
+    networkx writes `from to`, perhaps with a weight or attributes, and an undirected graph's edges
+    only once. They never form a cycle, so such a list could not be meant as a directed graph.
+    """
     places = {str(index): index for index in range(len(names))}
     places |= {unicodedata.normalize("NFC", name): index for index, name in enumerate(names)}
     edge_sets: list[set[Edge]] = [set()]
+    as_networkx_writes = True
     for number, whole_line in enumerate(text.split("\n"), start=1):
         line = whole_line.split("#")[0].strip()
         if re.fullmatch(r"-{3,}", line):
             edge_sets.append(set())
         elif line.strip(",;"):
-            edge_sets[-1].add(_parse_edge(line, places, names, f"{source}, line {number}"))
+            bare = _without_attributes(line, places)
+            as_networkx_writes &= bare != line or _separator(line) is None
+            edge_sets[-1].add(_parse_edge(bare, places, names, f"{source}, line {number}"))
     require_within(len(edge_sets), MAX_PERIOD, "edge sets", f"Shorten the period in {source}.")
+    if as_networkx_writes and len(edge_sets) == 1 and not _has_cycle(edge_sets[0]):
+        edge_sets[0] |= {(b, a) for a, b in edge_sets[0]}
     return Graph(len(names), tuple(tuple(sorted(edges)) for edges in edge_sets))
 
 
+def _separator(line: str) -> str | None:
+    return next((mark for mark in ("->", ",", ";", "\t") if mark in line), None)
+
+
+def _ends(line: str) -> list[str]:
+    return [end.strip().strip('"') for end in line.split(_separator(line)) if end.strip()]
+
+
+def _without_attributes(line: str, places: dict[str, int]) -> str:
+    """A weight has a point, so that three positions on a line stay an error."""
+    ends = _ends(line)
+    if "->" in line or (len(ends) == 2 and all(end in places for end in ends)):
+        return line
+    return re.sub(r"[\s,;](\{.*|-?[0-9]+\.[0-9]+(e[-+][0-9]+)?)$", "", line)
+
+
+def _has_cycle(edges: set[Edge]) -> bool:
+    sorter = TopologicalSorter[int]()
+    for start, end in edges:
+        sorter.add(end, start)
+    try:
+        sorter.prepare()
+    except CycleError:
+        return True
+    return False
+
+
 def _parse_edge(line: str, places: dict[str, int], names: Sequence[str], where: str) -> Edge:
-    separator = next((mark for mark in ("->", ",", ";", "\t") if mark in line), None)
-    ends = [end.strip().strip('"') for end in line.split(separator) if end.strip()]
+    ends = _ends(line)
     if len(ends) != 2:
         raise InputError(f"{where}: write one edge a line, such as `{names[0]} -> {names[-1]}`.")
     for end in ends:

@@ -4,9 +4,12 @@ from typing import Annotated, Literal
 
 import msgspec
 
+from hushsum_core.limits import MAX_DETOURS, MAX_NAMED_CARRIERS
 from hushsum_core.protocol import Buffer, wire
 
 PROTOCOL_VERSION = 3
+# How the ending begins that is only for a party which came back too late.
+WENT_ON_WITHOUT = "The run went on without"
 
 # Bounded, so that sums and products of counts still fit NumPy's integers.
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**52)]
@@ -28,6 +31,34 @@ class Hello(msgspec.Struct, frozen=True):
     kem_key: Annotated[bytes, msgspec.Meta(max_length=1184)]
     snapshots: Annotated[tuple[Token, ...], msgspec.Meta(max_length=2)]
     signature: Token
+
+
+class Detour(msgspec.Struct, frozen=True):
+    """A link that is `down`, or has been, and who carried its records. With none, the relay did."""
+
+    sender: Text
+    receiver: Text
+    carriers: Annotated[tuple[Text, ...], msgspec.Meta(max_length=MAX_NAMED_CARRIERS)]
+    down: bool
+
+    @property
+    def link(self) -> tuple[str, str]:
+        return (self.sender, self.receiver)
+
+    @property
+    def way(self) -> str:
+        return ", ".join(self.carriers) or "the relay"
+
+    @property
+    def news(self) -> str:
+        link = f"The link from {self.sender} to {self.receiver}"
+        return f"{link} is down, and goes through {self.way}." if self.down else f"{link} is back."
+
+    def is_among(self, names: tuple[str, ...]) -> bool:
+        return all(name in names for name in (*self.link, *self.carriers))
+
+
+Detours = Annotated[tuple[Detour, ...], msgspec.Meta(max_length=MAX_DETOURS)]
 
 
 class Message(msgspec.Struct, frozen=True, tag=True):
@@ -71,7 +102,8 @@ class WantWindow(Message, frozen=True):
 class Heartbeat(Message, frozen=True):
     """A sign of life with the party's metrics. `steps` grows whenever it gets anywhere.
 
-    `unanswered` lists the receivers that its probes miss, and `causes` why, as far as it knows.
+    `silent` lists the receivers whose direct links give no answer, and `unanswered` those of them
+    that no other way reaches either. `causes` says why, as far as it knows.
     Only the leader gives `relative_error`. `step` is the place of a plan's step.
     """
 
@@ -85,6 +117,8 @@ class Heartbeat(Message, frozen=True):
     refused: Count = 0
     waiting_for: Count | None = None
     unanswered: tuple[Count, ...] = ()
+    silent: tuple[Count, ...] = ()
+    detours: Detours = ()
     causes: tuple[tuple[Count, Text], ...] = ()
     relative_error: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
     step: Count = 0
@@ -110,6 +144,7 @@ class Membership(Message, frozen=True):
     # Why the run stands still, and the receivers whose silence this party should look into.
     hold_up: str = ""
     diagnose: tuple[Count, ...] = ()
+    detours: Detours = ()
 
 
 class AlreadyConnected(Message, frozen=True):

@@ -21,7 +21,7 @@ ACK_LAYOUT = struct.Struct("<QQQQ")
 
 
 class ReliableSender:
-    """The sending end. `seal` must number its records 0, 1, 2, ..."""
+    """The sending end. `seal` must number its records 0, 1, 2, ... `transmit` may be changed."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class ReliableSender:
         self.full = False
         self.sent = self.bytes_sent = self.resent = self.unanswered_probes = 0
         self._seal = seal
-        self._transmit = transmit
+        self.transmit = transmit
         self._send_probe = send_probe
         self._kept: deque[Buffer] = deque()
         self._consumed = self._arrived = 0
@@ -47,7 +47,7 @@ class ReliableSender:
         self._kept.append(record)
         self.sent += 1
         self.bytes_sent += len(record)
-        self._transmit(record)
+        self.transmit(record)
         if self.sent >= self._message_limit or self.bytes_sent >= self._byte_limit:
             self._update_full()
 
@@ -56,14 +56,22 @@ class ReliableSender:
             self.bytes_sent >= self._byte_limit and len(self._kept) >= 2
         )
 
+    @property
+    def in_doubt(self) -> bool:
+        return self.full or self._arrived < self.sent
+
+    @property
+    def bytes_on_the_way(self) -> int:
+        return sum(map(len, islice(self._kept, self._arrived - self._consumed, None)))
+
     def probe(self) -> None:
         """Ask how far the receiver has got, unless that is already known."""
-        if self.full or self._arrived < self.sent:
+        if self.in_doubt:
             self._probes += 1
             self.unanswered_probes += 1
             self._send_probe(PROBE_LAYOUT.pack(self._probes, self.sent))
 
-    def on_ack(self, ack: Buffer) -> None:
+    def on_ack(self, ack: Buffer, *, resend: bool = True) -> None:
         if len(ack) != ACK_LAYOUT.size:
             raise peer_fault(self.peer, "sent an acknowledgement of the wrong shape")
         consumed, first_missing, probe, sent_at_probe = ACK_LAYOUT.unpack(ack)
@@ -77,12 +85,12 @@ class ReliableSender:
             self._consumed += 1
         self._update_full()
         # A probe from before the last resend cannot tell whether that resend arrived.
-        if probe > self._probes_before_resend and self._arrived < sent_at_probe:
+        if resend and probe > self._probes_before_resend and self._arrived < sent_at_probe:
             self._probes_before_resend = self._probes
             gap = (self._arrived - self._consumed, sent_at_probe - self._consumed)
             for record in list(islice(self._kept, *gap)):
                 self.resent += 1
-                self._transmit(record)
+                self.transmit(record)
 
 
 class ReliableReceiver:

@@ -8,6 +8,11 @@ PROBE_AFTER = 0.25
 TAKEOVER_AFTER = 3.0
 
 
+def tick_among(parties: int) -> float:
+    """Between looks at a link that is in doubt. Longer with many parties, whose rounds are slow."""
+    return max(0.05, parties / 200)
+
+
 @dataclass(frozen=True)
 class Timeouts:
     timeout: float
@@ -17,6 +22,10 @@ class Timeouts:
     def heartbeat(self) -> float:
         """Between signs of life. Slower with many parties, to spare the coordinator."""
         return min(max(0.25, self.parties / 100), 1.0, max(self.timeout / 8, 0.05))
+
+    @property
+    def tick(self) -> float:
+        return min(tick_among(self.parties), PROBE_AFTER)
 
     @property
     def reconnect(self) -> float:

@@ -178,7 +178,7 @@ class Study:
         """The graph when only `members` take part. A named one is laid anew over them."""
         if len(members) == len(self.parties):
             return self.graph
-        if self.graph_file is None:
+        if self.run.graph in GRAPH_NAMES:
             return named_graph(self.run.graph, len(members))
         graph = self.graph.among(members)
         graph.require_strongly_connected([self.names[member] for member in members])
@@ -205,9 +205,13 @@ def check_names(names: Sequence[str], analysts: Sequence[str] = ()) -> None:
 
 
 def load_graph(spec: str, names: Sequence[str], folder: Path) -> tuple[Graph, Path | None]:
-    """The named graph, or the one in the edge-list file `spec`, and that file's path."""
+    """The graph that `spec` names or, if it has a line end, lists. With its file, if it has one."""
     if spec in GRAPH_NAMES:
         return named_graph(spec, len(names)), None
+    if "\n" in spec:
+        graph = parse_edge_list(spec, names, "The graph's list of edges")
+        graph.require_strongly_connected(names)
+        return graph, None
     path = folder / spec
     try:
         text = read_text(path, "edge list")

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from hushsum_core.errors import HushsumError, PartyError
 from hushsum_deploy.local.processes import Pipe
+from hushsum_deploy.local.roles import Keepsakes, Role
 from hushsum_keydist.identity import Identity
 
 
@@ -24,7 +25,7 @@ class _Forwarder(logging.Handler):
 
 
 def live(pipe: Pipe) -> NoReturn:
-    """The private key is made here and never leaves; the launcher sees only the public one."""
+    """The private key is made here, and the launcher sees only the public one."""
     try:
         # An objective that reads its standard input must not eat the launcher's messages.
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -37,25 +38,43 @@ def live(pipe: Pipe) -> NoReturn:
 
 
 def _play(pipe: Pipe) -> tuple[str, object]:
-    sys.path[:], dimension = pipe.receive()
+    sys.path[:], dimension, keepsakes = pipe.receive()
     log = logging.getLogger("hushsum")
     log.addHandler(_Forwarder(pipe))
     log.setLevel(logging.INFO)
     role = pipe.receive()
-    identity = Identity()
     try:
+        identity = Identity() if keepsakes is None else _take_up(keepsakes, role)
         pipe.send(("ready", (os.getpid(), identity.public, role.bind(dimension))))
         study = pipe.receive()
-        threading.Thread(target=_leave_with_launcher, args=(pipe,), daemon=True).start()
+        threading.Thread(target=_obey_launcher, args=(pipe,), daemon=True).start()
         return "done", role.play(study, identity, lambda metrics: pipe.send(("metrics", metrics)))
     except HushsumError as error:
         return "failed", (error.exit_code, str(error), role.was_told)
 
 
-def _leave_with_launcher(pipe: Pipe) -> None:
-    """The pipe closes however the launcher ends, SIGKILL included."""
+def _take_up(keepsakes: Keepsakes, role: Role) -> Identity:
+    role.keepsakes = keepsakes
+    _cut_off_from(keepsakes.cut)
+    key = keepsakes.folder / "party.key"
+    if not key.exists():
+        keepsakes.folder.mkdir()
+        Identity().save(key)
+    return Identity.load(key)
+
+
+def _cut_off_from(names: frozenset[str]) -> None:
+    from hushsum_deploy.local.cuts import cut_off_from
+
+    cut_off_from(names)
+
+
+def _obey_launcher(pipe: Pipe) -> None:
+    """Leave with it. The pipe closes however the launcher ends, SIGKILL included."""
     with contextlib.suppress(EOFError, OSError):
-        pipe.receive()
+        while True:
+            _cut_off_from(pipe.receive())
+            pipe.send(("obeyed", None))
     os._exit(1)
 
 

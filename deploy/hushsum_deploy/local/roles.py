@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hushsum_agent.owner.policy import RISKS, Policy
@@ -28,7 +29,18 @@ ROLE_MODULES = (
 OWN_RUN = Policy(min_parties=2, allow_methods=tuple(METHODS), allow_settings=tuple(RISKS))
 
 
+@dataclass
+class Keepsakes:
+    """What outlives a party's process: a folder, its address and the parties it is cut off from."""
+
+    folder: Path
+    address: Address = LOOPBACK
+    cut: frozenset[str] = frozenset()
+
+
 class Role(ABC):
+    keepsakes: Keepsakes | None = None
+
     @abstractmethod
     def bind(self, dimension: int | None) -> Address: ...
 
@@ -50,13 +62,20 @@ class AgentRole(Role):
     def bind(self, dimension: int | None) -> Address:
         from hushsum_agent.transport.direct import DirectTransport
 
-        self.transport = DirectTransport(LOOPBACK, dimension)
+        listen = LOOPBACK if self.keepsakes is None else self.keepsakes.address
+        self.transport = DirectTransport(listen, dimension)
         return self.transport.address
 
     def make_agent(self, study: Study, identity: "Identity") -> "Agent":
-        from hushsum_agent.run.agent import Agent
+        from hushsum_agent.run.agent import Agent, find_party
+        from hushsum_agent.run.checkpoint import Checkpoint
 
-        return Agent(study, identity, self.task, self.transport, policy=OWN_RUN)
+        checkpoint = None
+        if self.keepsakes is not None:
+            checkpoint = Checkpoint(self.keepsakes.folder, study, find_party(study, identity))
+        return Agent(
+            study, identity, self.task, self.transport, policy=OWN_RUN, checkpoint=checkpoint
+        )
 
     def play(self, study: Study, identity: "Identity", report: Callable[[object], None]) -> object:
         self._agent = self.make_agent(study, identity)

@@ -24,7 +24,7 @@ async def coordinate(
     routes = Routes(study, identity, study.coordinator)
 
     def watch(metrics: Metrics) -> None:
-        if routes.trouble and not metrics.ended:
+        if routes.relayed and routes.trouble and not metrics.ended:
             reason = f"The coordinator cannot reach the relay {study.relay} ({routes.trouble})."
             metrics = replace(metrics, hold_up=reason)
         on_metrics(metrics)

@@ -42,7 +42,7 @@ class MetricsLog:
         joined = [party.joined for party in metrics.parties]
         # A standing study may be idle for months.
         second = int(metrics.seconds) if metrics.requests is None or metrics.attempt else None
-        mark = (second, metrics.state, metrics.attempt, joined, metrics.hold_up)
+        mark = (second, metrics.state, metrics.attempt, joined, metrics.hold_up, metrics.detours)
         self._unwritten = metrics
         if mark != self._last_mark:
             self._last_mark = mark
@@ -79,6 +79,7 @@ def _line(metrics: Metrics) -> bytes:
         "distance": metrics.relative_error,
         "edges": len(metrics.edges),
         "active_edges": metrics.active_edges,
+        "detours": metrics.detours,
         "refused_callers": metrics.refused,
         "parties": metrics.parties,
     }
@@ -99,6 +100,7 @@ class _Snapshot(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from _of_the_run(self._metrics)
         yield from _of_each_party(self._metrics)
+        yield _of_each_detour(self._metrics)
 
 
 def _of_the_run(metrics: Metrics) -> Iterator[Metric]:
@@ -132,6 +134,15 @@ def _of_each_party(metrics: Metrics) -> Iterator[Metric]:
     ):
         values = {party.name: getattr(party, field) for party in parties}
         yield _family(f"party_{name}", meaning, "party", values)
+
+
+def _of_each_detour(metrics: Metrics) -> Metric:
+    meaning = "1 while the link is down and goes another way, and 0 once it is back."
+    labels = ["sender", "receiver", "through"]
+    family = GaugeMetricFamily("hushsum_link_down", meaning, labels=labels)
+    for detour in metrics.detours:
+        family.add_metric([*detour.link, detour.way], float(detour.down))
+    return family
 
 
 def _family(name: str, meaning: str, label: str | None, values: Mapping[str, float]) -> Metric:

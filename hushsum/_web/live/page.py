@@ -52,7 +52,7 @@ def _values(metrics: Metrics | None, last: bool) -> dict[str, object]:
     halted = cut_short or metrics.ended
     names = [party.name for party in metrics.parties]
     active = b"" if halted else metrics.active
-    edges = format_count(len(metrics.edges))
+    down = {detour.link for detour in metrics.detours if detour.down}
     return {
         "metrics": metrics,
         "badge": _STOPPED
@@ -73,11 +73,17 @@ def _values(metrics: Metrics | None, last: bool) -> dict[str, object]:
         "requests": [
             (each, _REQUEST_LOOKS.get(each.state, "plain")) for each in metrics.requests or ()
         ],
-        "graph": draw_graph(names, metrics.edges, active, metrics.members),
-        "caption": f"Active in this round, in blue: {metrics.active_edges:,} of {edges} edges."
-        if active
-        else f"Who sends to whom, over {edges} encrypted edges.",
+        "graph": draw_graph(names, metrics.edges, active, metrics.members, down),
+        "caption": _caption(metrics, bool(active), len(down)),
     }
+
+
+def _caption(metrics: Metrics, exchanging: bool, down: int) -> str:
+    edges = format_count(len(metrics.edges))
+    caption = f"Who sends to whom, over {edges} encrypted edges."
+    if exchanging:
+        caption = f"Active in this round, in blue: {metrics.active_edges:,} of {edges} edges."
+    return f"{caption} Down and carried, in dashed red: {down:,}." if down else caption
 
 
 def _party_badge(party: PartyMetrics, broken_off: bool) -> tuple[str, str]:

@@ -10,17 +10,16 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
 from hushsum_agent.transport.dealer import Dealer
-from hushsum_agent.transport.direct import DirectTransport
+from hushsum_agent.transport.direct import DirectTransport, largest_frame
 from hushsum_agent.transport.links import Links
 from hushsum_agent.transport.sockets import listen_address
-from hushsum_core.protocol.envelope import largest_message
 from hushsum_core.protocol.timeouts import Timeouts
 from hushsum_core.study.members import Address, Member
-from hushsum_keydist.records import DATA, OVERHEAD, PROBE
+from hushsum_keydist.records import DATA, PROBE
 from support.commands import PATIENCE
 from support.keyed import agree, roster
 
-LARGEST = largest_message(2) + OVERHEAD
+LARGEST = largest_frame(2)
 
 
 @pytest.fixture
@@ -79,7 +78,7 @@ async def test_a_frame_over_the_largest_record_ends_the_connection(transport):
 
 
 async def test_extra_frames_are_counted_and_never_taken_for_a_route(transport):
-    links = Mock(refused=0, **{"receive.return_value": False})
+    links = Mock(refused=0, troubled=False, **{"receive.return_value": False})
     async with admitted(transport) as (dealer, _):
         dealer.send_multipart([b"record", b"extra", b"extra"])
         assert transport.router.poll(1000 * PATIENCE)
@@ -120,7 +119,7 @@ def test_records_wait_until_the_listener_has_proved_its_keys(transport, genuine)
             connection = transport.dealers[1]
             assert (connection.proven, len(connection.backlog)) == (genuine, not genuine)
             if genuine:
-                assert listener.recv_multipart()[1][0] == DATA
+                assert [listener.recv_multipart()[1][0] for _ in range(2)] == [PROBE, DATA]
                 # Whoever takes over the address must prove the keys anew.
                 assert connection.socket.reconnect_ivl == -1
 

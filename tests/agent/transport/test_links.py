@@ -20,7 +20,7 @@ class Wire:
             Links(keys, study.graph, self) for keys in agree(study, identities)
         )
         self.sender.out_links[1].send(b"update")
-        self.sender.probe()
+        self.sender.out_links[1].probe()
         self.message, self.probe = self.sent[1]
         for record in self.sent[1]:
             self.receiver.receive(b"true", record)
