@@ -86,7 +86,7 @@ def solve(
 
 
 def await_record(run: LocalRun, timeout: float | None = None) -> Record:
-    return make_record(run.study, dict(zip(run.pids, run.wait(timeout), strict=True)))
+    return make_record(run.study, run.results(timeout))
 
 
 def local_run(

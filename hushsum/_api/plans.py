@@ -69,5 +69,5 @@ def run_locally(
     settings = Settings(method=PLAN_METHOD)
     preloaded = list(dict.fromkeys(modules))
     with LocalRun(plan, settings, agents, modules=preloaded, on_metrics=on_metrics) as run:
-        results = dict(zip(names, run.wait(), strict=True))
+        results = run.results()
     return make_plan_record(run.study, results, public=False)

@@ -33,7 +33,8 @@ class Result:
 
     `x` is the minimiser, which the `method` reached in `rounds`. `converged` is False only if you
     fixed their number. `parties` are those whose data is in the result, and `privacy` says what
-    they could learn. Always read the `warnings`.
+    they could learn. Always read the `warnings`. `detours` maps each link that was down, as
+    (sender, receiver), to the parties that last carried it, or to none if the relay did.
     """
 
     def __init__(self, record: Record) -> None:
@@ -45,6 +46,9 @@ class Result:
         self.parties: tuple[str, ...] = record.parties
         self.privacy: str = record.privacy
         self.warnings: tuple[str, ...] = record.warnings
+        self.detours: dict[tuple[str, str], tuple[str, ...]] = {
+            detour.link: detour.carriers for detour in record.traffic.detours
+        }
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the files of `--out`. `load_result` reads them back."""

@@ -97,7 +97,7 @@ def _step(
         if step.failure is not None:
             failures.append(step.failure)
         elif step.fit is not None:
-            fits[party] = PartyResult(step.fit, result.members, step.usage)
+            fits[party] = PartyResult(step.fit, result.members, step.usage, result.detours)
     if not failures:
         return make_record(study, fits)
     # Only the party at fault has more to say than the others.

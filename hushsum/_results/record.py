@@ -16,6 +16,7 @@ from hushsum_core.models.formula.roles import parse_model
 from hushsum_core.models.method_choice import what_leaks
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import Findings, PartyResult
+from hushsum_core.protocol.control import Detour
 from hushsum_core.study import Study
 
 RESULT_VERSION = 1
@@ -29,13 +30,17 @@ _COPIED = "the data is identical to another party's, so its rows count twice. Dr
 
 
 class Traffic(msgspec.Struct, frozen=True):
-    """What was sent by `counted`: every party in a local run, and one's own agent otherwise."""
+    """What was sent by `counted`: every party in a local run, and one's own agent otherwise.
+
+    `detours` are the links of the whole graph that were down at some time.
+    """
 
     counted: tuple[str, ...]
     messages: int
     bytes_sent: int
     resends: int
     refused: int
+    detours: tuple[Detour, ...] = ()
 
 
 class Record(Findings, frozen=True, kw_only=True):
@@ -126,7 +131,7 @@ def make_record(
         totals=slowest.totals,
         total_rounds=max(usage.total_rounds for usage in usages),
         seconds=slowest.seconds,
-        traffic=_traffic(tuple(results), usages),
+        traffic=_traffic(results),
         parties=names,
         absent=tuple(name for name in study.names if name not in names),
         privacy=what_leaks(study.model, study.run.method, own_objective=max_error is None),
@@ -172,13 +177,16 @@ def _working_seconds(usage: Usage) -> float:
     return working or sum(usage.seconds.values())
 
 
-def _traffic(counted: tuple[str, ...], usages: Sequence[Usage]) -> Traffic:
+def _traffic(results: dict[str, PartyResult]) -> Traffic:
+    usages = [result.usage for result in results.values()]
+    detours = {each.link: each for result in results.values() for each in result.detours}
     return Traffic(
-        counted,
+        tuple(results),
         messages=sum(usage.messages for usage in usages),
         bytes_sent=sum(usage.bytes_sent for usage in usages),
         resends=sum(usage.resends for usage in usages),
         refused=sum(usage.refused for usage in usages),
+        detours=tuple(detours[link] for link in sorted(detours)),
     )
 
 

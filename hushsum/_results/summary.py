@@ -8,7 +8,7 @@ from hushsum._results.description import description_notes, description_table
 from hushsum._results.numbers import align
 from hushsum._results.record import Record
 from hushsum._results.regression import ratio_table, regression_lines
-from hushsum_core.errors import printable
+from hushsum_core.errors import listed, printable
 
 _SHOWN_UNKNOWNS = 6
 
@@ -27,10 +27,16 @@ def summarise(record: Record) -> str:
         "",
         *body,
         f"{how} among {len(record.parties)} parties, in {sum(record.seconds.values()):.2f} s.",
+        *describe_detours(record),
         record.privacy,
         *(f"Warning: {warning}" for warning in record.warnings),
     ]
     return "\n".join(printable(line, len(line)) for line in lines)
+
+
+def describe_detours(record: Record) -> list[str]:
+    ways = [f"{d.sender} to {d.receiver} (through {d.way})" for d in record.traffic.detours]
+    return [f"Links that were down: {listed(ways)}."] if ways else []
 
 
 def as_json(record: Record) -> dict[str, Any]:

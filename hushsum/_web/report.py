@@ -119,7 +119,7 @@ def _settings(record: Record) -> Facts:
         "Parties": ", ".join(record.parties),
         "Absent": ", ".join(record.absent),
         "Method": run.method,
-        "Graph": run.graph,
+        "Graph": "a list of edges" if "\n" in run.graph else run.graph,
         "Edge probability": _edge_probability(record),
         "Step": _step(record),
         "Stop": "on convergence" if run.rounds is None else f"after {run.rounds:,} rounds",

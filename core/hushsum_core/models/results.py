@@ -6,6 +6,7 @@ from msgspec import UNSET, UnsetType
 from hushsum_core.methods.party import Solution, Usage
 from hushsum_core.models.design.layout import Layout
 from hushsum_core.network.totals import Totals
+from hushsum_core.protocol.control import Detour
 
 
 class JointTest(msgspec.Struct, frozen=True):
@@ -140,3 +141,4 @@ class PartyResult(msgspec.Struct, frozen=True, rename={"fit": "findings", "usage
     fit: Fit
     members: tuple[int, ...]
     usage: Usage
+    detours: tuple[Detour, ...] = ()
