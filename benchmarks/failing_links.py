@@ -12,7 +12,7 @@ from pathlib import Path
 from measuring import HERE, Reading, heading, in_turns, median, row, spread
 
 RATE = "rounds_per_s"
-ROUNDS = 4000
+ROUNDS = 5000
 SIX = ("north", "south", "east", "west", "upper", "lower")
 Pair = tuple[str, str]
 
