@@ -37,7 +37,8 @@ VALUES = {
     "ifelse(a == 1, 'yes', ifelse(x > 0, 'no', NA))": ["no", "yes", NA, "yes", NA, NA],
     "pmin(x, 70, a + 65)": [60, 66, NA, NA, NA, -3],
     "pmax(x, a, na.rm=TRUE)": [60, 80, 1000, 1, 0, 0],
-    "x %% 7": [4, 3, 6, NA, 0, 4],
+    "2 * (x %% 7)": [8, 6, 12, NA, 0, 8],
+    "factor(ifelse(a == 1, g, g))": ["u", NA, NA, "w", NA, "v"],
     "cut(x, c(0, 60, 80, Inf))": ["(0,60]", "(60,80]", "(80,Inf]", NA, NA, NA],
     "cut(x, c(0, 60, 1000), right=FALSE)": ["[60,1e+03)", "[60,1e+03)", NA, NA, "[0,60)", NA],
     "cut(x, c(0, 60, 80), include.lowest=TRUE)": ["[0,60]", "(60,80]", NA, NA, "[0,60]", NA],
@@ -94,7 +95,7 @@ def test_stored_dates_are_subtracted_too(kind, tmp_path):
     table = TABLE[["first", "last"]].apply(pd.to_datetime).astype(kind)
     assert values_of("last - first", table) == VALUES["last - first"]
     table.to_parquet(path := tmp_path / "rows.parquet")
-    frame = ModelFrame.open(path, Model(target="d", variables={"d": "last - first"}), ReadOptions())
+    frame = frame_of(path, formula="d ~ 1", variables={"d": "last - first"})
     assert frame.outcome(())[0].tolist() == [2, 366, 2, -1]
 
 
@@ -163,3 +164,25 @@ def test_a_term_is_named_as_it_was_written():
     terms = ["I(!is.na(x) & g %in% c('u', 'v'))", "cut(x, c(0, Inf), right=FALSE)"]
     formula = model_formula(Model(formula=f"y ~ {' + '.join(terms)}"))
     assert [factor.label for factor in formula.predictors] == terms
+
+
+def test_a_date_equals_its_own_midnight():
+    table = TABLE.assign(first=pd.to_datetime(TABLE["first"]), last=TABLE["last"] + " 00:00:00")
+    assert values_of("first != '2024-01-01'", table) == [1, 1, NA, 0, 1, 1]
+    assert values_of("last %in% c('2024-01-01', '2024-03-01')", table) == [1, 0, 1, 0, 0, 0]
+
+
+def test_the_dot_keeps_a_column_that_a_variable_is_made_from():
+    model = Model(formula="y ~ .", weights="w", variables={"w": "ifelse(t == 1, 2, 1)"})
+    assert [f.label for f in model_formula(model, ["y", "t", "x"]).predictors] == ["t", "x"]
+
+
+def test_a_name_with_its_unit_is_still_a_column():
+    names = ("cut(mm)", "pmax(kPa)")
+    formula = model_formula(Model(describe=True, features=(*names, "pmax(a, b)")))
+    assert [factor.node.op for factor in formula.predictors] == ["column", "column", "maximum"]
+
+
+def test_a_description_of_all_columns_passes_over_the_dates_that_choose_its_rows():
+    frame = frame_of(describe=True, where="last - first > 0")
+    assert (frame.columns_used, frame.rows_used) == (("a", "x", "g"), 3)

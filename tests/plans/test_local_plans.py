@@ -98,11 +98,17 @@ def test_a_plan_runs_on_the_sites_that_it_names_with_its_intervals_in_order():
         "title": "T",
         "sites": ["east", "south"],
         "variables": {"band": "cut(lab, c(0, 70, 100, 5000, Inf))"},
-        "steps": {"main": {"formula": "age ~ band"}},
+        "steps": {
+            "main": {"formula": "age ~ band"},
+            "words": {"formula": "age ~ ifelse(hiv == 1, 'C', 'b')"},
+            "nobody": {"formula": "age ~ 1", "where": "age > 1000"},
+        },
     }
     result = hushsum.run_plan(plan, TABLES | {"north": "no such file"})
     assert (result.parties, result["main"].n_rows) == (("south", "east"), 1300)
     assert list(result["main"].coefficients)[1:] == ["band[T.(70,100]]", "band[T.(100,5e+03]]"]
+    assert list(result["words"].coefficients)[1].endswith("[T.C]")
+    assert "No row meets the model's conditions" in str(result.errors["nobody"])
 
 
 def test_fit_and_describe_take_where():

@@ -4,14 +4,17 @@ import contextlib
 
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from hushsum import InputError, ReadOptions
-from hushsum_agent.data.design.frame import ModelFrame
+from hushsum import InputError, Policy, ReadOptions
+from hushsum_agent.owner.plan_data import PlanData
+from hushsum_agent.owner.sheet.sections import Sheet
 from hushsum_core import limits
 from hushsum_core.study.plan import load_plan, plan_of
+from support.keyed import standing_roster
 
+STUDY = standing_roster()[0]
 STEP = {"formula": "y ~ x"}
 
 
@@ -46,6 +49,9 @@ def step(**keys):
         (step(where="x == NA"), r"`where` in \[steps.main\].*is.na"),
         (step(where="scale(x) > 1"), "selects by a centred value"),
         (step(where="x * 2 %in% c(1)"), "put parentheses"),
+        (step(formula="y ~ I(2 * x %% 7)"), "put parentheses"),
+        ({"variables": {"f": "factor(s)", "x": "as.numeric(f)"}}, r"f is a factor\(\)"),
+        ({"variables": {"f": "factor(s, levels=c(1, 2))", "x": "is.na(f)"}}, "f is a factor"),
         ({"cohort": {"Adults": "age >"}}, r"`Adults` in \[cohort\]"),
         ({"cohort": {"Adults": "18 < age < 90"}}, "chains comparisons"),
         ({"variables": {"v": ""}}, r"`v` in \[variables\] cannot be used: it is empty"),
@@ -119,6 +125,7 @@ ROWS = pd.DataFrame(
 
 
 @settings(max_examples=400)
+@example(v="w == 'u'", use="v & x > 0", place="where")
 @given(v=EXPRESSIONS, use=EXPRESSIONS, place=st.sampled_from(["term", "where", "feature"]))
 def test_any_expression_gives_rows_or_a_clear_error(v, use, place):
     main = {
@@ -127,8 +134,10 @@ def test_any_expression_gives_rows_or_a_clear_error(v, use, place):
         "feature": {"describe": True, "features": ["v", f"I({use})"]},
     }[place]
     with contextlib.suppress(InputError):
-        model = plan(variables={"v": v, "w": "x + 1"}, steps={"main": main}).models["main"]
-        frame = ModelFrame.open(ROWS, model, ReadOptions(), "north")
+        whole = plan(variables={"v": v, "w": "ifelse(x > 0, g, g)"}, steps={"main": main})
+        data = PlanData(ROWS, ReadOptions(), {}, whole, Policy(), "party0")
+        Sheet(STUDY.running(whole, "sealed"), 0, Policy(), data)
+        frame = data.frame("main")
         assert frame.rows_used + frame.rows_left_out == frame.remaining[-1] <= len(ROWS)
 
 

@@ -253,3 +253,38 @@ def test_a_notify_command_that_fails_is_reported_without_its_arguments(tmp_path,
     Site(tmp_path, notify=["no-such-command", "token"]).sheet(HONEST)
     wait_until(lambda: "`notify` command no-such-command failed" in caplog.text, "it is reported")
     assert "token" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("step", "before", "after"),
+    [
+        ({"formula": "lab ~ 1", "where": "code == 'NA'"}, ["NA", ""], ["NA", "NA"]),
+        ({"formula": "lab ~ C(code)"}, ["0389", "389"], ["389", "0389"]),
+    ],
+)
+def test_an_approval_binds_all_that_the_plan_can_tell_apart(site, tmp_path, step, before, after):
+    plan, path = {"version": 1, "title": "T", "steps": {"s": step}}, tmp_path / "rows.csv"
+    TABLE.assign(code=before * 450).to_csv(path, index=False)
+    site.sheet(plan, path)
+    site.approve()
+    TABLE.assign(code=after * 450).to_csv(path, index=False)
+    assert "other values in code" in site.sheet(plan, path)["What has changed"][2]
+
+
+def test_levels_that_are_declared_or_sent_are_shown(site):
+    sheet = site.sheet(Model(formula="lab ~ sex + area", levels={"sex": ("F", "M")}))
+    assert "with the levels 'F', 'M' of sex" in sheet["What it asks for"][0]
+    assert any("leave your site: area: A00, A01," in line for line in sheet["Who learns what"])
+
+
+def test_a_fault_in_choosing_one_steps_columns_spares_the_others(site):
+    wide = TABLE.join(TABLE.add_prefix("a")).join(TABLE.add_prefix("b"))
+    steps = {
+        "fine": {"formula": "lab ~ age"},
+        "huge": {"formula": "lab ~ .^3"},
+        "twice": {"formula": "lab ~ day"},
+        "all": {"target": "lab"},
+    }
+    table = wide.rename(columns={"aday": "DAY"})
+    lines = site.sheet({"version": 1, "title": "T", "steps": steps}, table)["What it asks for"]
+    assert ["cannot run" in line for line in lines] == [False, True, True, True]

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,22 +16,37 @@ from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
 from hushsum_core.models.formula import name_key
 
+# So many digits of a digest are the same whichever model reads the column.
+VALUE_DIGITS = 32
+
 
 class ColumnSummary(NamedTuple):
     digest: str
     missing: int
 
 
-def summarise_columns(table: Table, options: ReadOptions) -> dict[str, ColumnSummary]:
-    """By `name_key`, over all rows in their order. No model has a say in how they are read."""
+def summarise_columns(
+    table: Table, options: ReadOptions, levels: Mapping[str, Collection[str]]
+) -> dict[str, ColumnSummary]:
+    """By `name_key`, over all rows in their order.
+
+    A model can tell more apart in the columns that it reads as `levels`, such as 0389 from 389, or
+    a level NA that it names from a blank. Their digests go on with a hash of that reading.
+    """
     # What this reading finds doubtful need not concern the model.
     table = dataclasses.replace(table, doubts=[])
-    return {name_key(name): _summarise(table, name, options) for name in table.columns}
+    summaries = {}
+    for name in table.columns:
+        key = name_key(name)
+        reader = ColumnReader(table, name, options)
+        digest, missing = _summarise(reader, table.columns[name])
+        if key in levels:
+            digest += hashlib.sha256(_label_bytes(reader.labels(levels[key]))).hexdigest()[:16]
+        summaries[key] = ColumnSummary(digest, missing)
+    return summaries
 
 
-def _summarise(table: Table, name: str, options: ReadOptions) -> ColumnSummary:
-    reader = ColumnReader(table, name, options)
-    cells = table.columns[name]
+def _summarise(reader: ColumnReader, cells: Array | TextCells) -> ColumnSummary:
     digest = hashlib.sha256()
     numbers = None
     with contextlib.suppress(InputError):
@@ -47,7 +63,7 @@ def _summarise(table: Table, name: str, options: ReadOptions) -> ColumnSummary:
         labels = reader.labels(())
         digest.update(_label_bytes(labels))
         missing = labels.codes < 0
-    return ColumnSummary(digest.hexdigest()[:32], int(missing.sum()))
+    return ColumnSummary(digest.hexdigest()[:VALUE_DIGITS], int(missing.sum()))
 
 
 def _number_bytes(values: Array) -> memoryview:

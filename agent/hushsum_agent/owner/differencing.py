@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from hushsum_agent.data.hashes import VALUE_DIGITS
 from hushsum_agent.owner.ledger import Entry
 from hushsum_agent.owner.policy import MIN_COUNT
 from hushsum_agent.owner.row_sets import RowSet, row_set
@@ -119,7 +120,10 @@ def _values_differ(one: Entry, other: Entry) -> bool:
     """In the columns that both have read. Lines of release 2.0 have only the file's hash."""
     if one.column_hashes and other.column_hashes:
         shared = one.column_hashes.keys() & other.column_hashes.keys()
-        return any(one.column_hashes[key] != other.column_hashes[key] for key in shared)
+        return any(
+            one.column_hashes[key][:VALUE_DIGITS] != other.column_hashes[key][:VALUE_DIGITS]
+            for key in shared
+        )
     return None not in (one.table, other.table) and one.table != other.table
 
 

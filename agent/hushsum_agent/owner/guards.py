@@ -38,8 +38,10 @@ from hushsum_core.network.totals import (
 _GUARDS = {
     "header": "a table's header is in doubt, so a row of data could pass for names",
     "identifier": "{} is like an identifier: most rows have a level of their own. Drop the term",
-    "parties": "too few parties have rows for this model. Drop the columns that some of them lack",
-    "rows": "some parties have too few complete rows to hide. Drop the columns that they lack",
+    "parties": "too few parties have rows for this model. Drop the columns that some of them lack, "
+    "or widen its conditions",
+    "rows": "some parties have too few complete rows to hide. Drop the columns that they lack, "
+    "or widen the model's conditions",
     "columns": "the model has too many columns for its pooled rows. Drop terms or merge levels",
     "levels": "{} has a level so rare that its name is revealing. Declare its levels, or recode it",
     "counts": "{} sets too few rows apart from the others. Merge levels or drop the term",
@@ -179,8 +181,9 @@ class Guards:
             **({} if groups is None else {"groups": groups.max(initial=-1) + 1.0}),
         }
         sums = yield from self.total(net, shares)
+        filtered = bool(frame.formula.filters)
         found = yield from decide(
-            net, _Coverage, partial(_coverage, sums, cap, columns, np.array(of_groups))
+            net, _Coverage, partial(_coverage, sums, cap, columns, np.array(of_groups), filtered)
         )
         require_shape(net, found.covered, own.shape)
         if frame.rows_used and found.parties_with_rows < self._policy.min_parties:
@@ -262,8 +265,10 @@ def _first(objections: Array) -> int:
     return int(np.argmax(objections != 0)) if objections.any() else _NO_OBJECTION
 
 
-def _coverage(sums: Totals, cap: int, columns: int, of_groups: Mask) -> _Coverage:
+def _coverage(sums: Totals, cap: int, columns: int, of_groups: Mask, filtered: bool) -> _Coverage:
     if not sums["rows"]:
+        if filtered and not sums["rows_left_out"]:
+            raise InputError("No row meets the model's conditions. Widen `where` or the cohort.")
         raise InputError("No party has a complete row. Leave the sparse columns out of the model.")
     many_groups = "groups" in sums and sums["groups"] >= FEW_GROUPS
     return _Coverage(

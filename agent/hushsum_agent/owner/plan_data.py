@@ -5,11 +5,13 @@ from functools import cached_property, partial
 
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.reading import TableReader, own_part, read_variables
+from hushsum_agent.data.design.uses import column_uses
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.data.hashes import ColumnSummary, summarise_columns
 from hushsum_agent.data.options import ColumnEdit, ReadOptions
 from hushsum_agent.data.tables import Source
 from hushsum_agent.owner.policy import Policy, check_columns, check_rows
+from hushsum_core.models.formula import model_formula
 from hushsum_core.study.plan import Plan
 
 
@@ -35,7 +37,13 @@ class PlanData:
 
     @cached_property
     def summaries(self) -> dict[str, ColumnSummary]:
-        return summarise_columns(self.table, self._options)
+        levels: dict[str, set[str]] = {}
+        for step in self._models.keys() - self._faults.keys():
+            formula = model_formula(self._models[step], tuple(self.table.columns))
+            for key, use in column_uses(formula).items():
+                if use.as_levels:
+                    levels.setdefault(key, set()).update(use.expected)
+        return summarise_columns(self.table, self._options, levels)
 
     def frame(self, step: str) -> ModelFrame:
         """Raises InputError if the step cannot run here. Only the latest frame is kept."""

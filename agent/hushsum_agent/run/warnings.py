@@ -13,7 +13,7 @@ from hushsum_agent.data.doubts import WARNINGS, Doubt
 from hushsum_core.models.design.layout import Layout
 from hushsum_core.models.design.schema import Schema
 from hushsum_core.models.formula import level_name, name_key
-from hushsum_core.models.formula.levels import by_value, meant_by
+from hushsum_core.models.formula.levels import by_value, equal_to
 from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.network import Steps
 from hushsum_core.network.peers import Network
@@ -106,12 +106,13 @@ class Warnings:
         probably spells it otherwise."""
         data = self._frame.data
         compared = comparisons(self._frame.formula_in(self._layout))
+        compared = {key: texts for key, texts in compared.items() if key in self._columns}
         if not compared:
             return
         groups = [by_value(data.labels[key].levels) for key in compared]
         matches = np.array(
             [
-                any(meant_by(t, own) for t in texts)
+                any(equal_to(t, own) for t in texts)
                 for own, texts in zip(groups, compared.values(), strict=True)
             ]
         )

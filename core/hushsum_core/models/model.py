@@ -99,6 +99,11 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         return self.describe or self.times is not None
 
     @property
+    def takes_other_columns(self) -> bool:
+        """Whether it may. A dot can also be part of a name or a number."""
+        return self.features is None if self.formula is None else "." in self.formula
+
+    @property
     def counts_cohort(self) -> bool:
         """A description of no column gives the rows that remain after each criterion."""
         return self.describe and self.features == () and bool(self.cohort)

@@ -74,7 +74,9 @@ class LocalRun:
         self._second_hand: tuple[HushsumError, float] | None = None
 
     def __enter__(self) -> Self:
-        self._processes = [Processes(len(self._roles), self._modules)]
+        self._processes = [
+            Processes(len(self._roles), self._modules, reuse_memory=bool(self._plan))
+        ]
         try:
             self._start()
         except BaseException:

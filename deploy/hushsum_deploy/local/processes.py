@@ -25,6 +25,12 @@ _ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(4 * 2**20),
     "MALLOC_TRIM_THRESHOLD_": str(32 * 2**20),
 }
+# Each step of a plan needs arrays like those of the step before, so the system need not zero them.
+_REUSE_MEMORY = {
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**40),
+}
 
 
 class Pipe:
@@ -54,7 +60,8 @@ class Pipe:
 class Processes:
     """The children of a local run, each at the other end of one of `pipes`."""
 
-    def __init__(self, count: int, modules: Sequence[str]) -> None:
+    def __init__(self, count: int, modules: Sequence[str], *, reuse_memory: bool = False) -> None:
+        self._environment = os.environ | _ENVIRONMENT | (_REUSE_MEMORY if reuse_memory else {})
         self.pipes: list[Pipe] = []
         self._started: list[subprocess.Popen[bytes]] = []
         # -P: a numpy.py in the user's folder must not shadow the real one.
@@ -80,7 +87,7 @@ class Processes:
             self._command + arguments,
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL if inherited else subprocess.PIPE,
-            env=os.environ | _ENVIRONMENT,
+            env=self._environment,
             pass_fds=inherited,
             # Ctrl-C then reaches the launcher alone, which ends the rest in good order.
             start_new_session=True,

@@ -11,7 +11,7 @@ from hushsum_agent.data.tables.spelling import NON_ANSWER, is_number
 from hushsum_agent.data.tables.table import shown
 from hushsum_core.errors import listed
 from hushsum_core.models.formula import Factor, Formula, level_name, name_key
-from hushsum_core.models.formula.levels import by_value, differ_as_codes, meant_by, places_among
+from hushsum_core.models.formula.levels import by_value, differ_as_codes, equal_to, places_among
 from hushsum_core.models.formula.terms import columns_of
 
 _OPPOSITES = [
@@ -44,9 +44,9 @@ def comparisons(formula: Formula) -> dict[str, list[str]]:
 def comparison_doubts(name: str, levels: Sequence[str], texts: Sequence[str]) -> Iterator[Doubt]:
     """A slip in y == "yes" gives no error, only zeros. `levels` are those of the whole column."""
     groups = by_value(levels)
-    others = [level for level in levels if not any(level in meant_by(t, groups) for t in texts)]
+    others = [level for level in levels if not any(level in equal_to(t, groups) for t in texts)]
     for text in texts:
-        meant = meant_by(text, groups)
+        meant = equal_to(text, groups)
         loose = loosely(text)
         near = [level for level in others if loosely(level) == loose]
         if not meant:
@@ -54,7 +54,7 @@ def comparison_doubts(name: str, levels: Sequence[str], texts: Sequence[str]) ->
             near += others if all(is_number(level) != is_number(text) for level in levels) else []
         if near:
             yield Doubt("compared", name, f"It has {_some(near)}, which does not equal {text!r}.")
-        if merged := [level for level in meant if differ_as_codes(level, text)]:
+        if merged := [level for level in meant if is_number(text) and differ_as_codes(level, text)]:
             yield Doubt("merged", name, f"It has {_some(merged)}, which counts as {text!r}.")
     words = {loosely(level_name(level)) for level in (*levels, *texts)}
     pair = next(

@@ -15,7 +15,7 @@ from hushsum_core.arrays import Array, Mask
 from hushsum_core.errors import InputError
 from hushsum_core.models.design.layout import Moment
 from hushsum_core.models.formula import Factor, Node, level_name, name_key
-from hushsum_core.models.formula.levels import by_value, meant_by, spelling_of
+from hushsum_core.models.formula.levels import by_value, equal_to, spelling_of
 from hushsum_core.models.formula.nodes import COMPARISONS, POOLED
 from hushsum_core.models.formula.terms import columns_of
 
@@ -33,11 +33,20 @@ def factor_labels(data: Variables, factor: Factor) -> Labels:
     if not len(data.rows):
         # With no value to tell by, a column that others hold as text was read as numbers.
         return Labels(np.zeros(0, np.int32), [])
-    if factor.node.is_text or factor.node.op == "column":
+    if factor.node.may_be_text:
         require_no_date(data, factor.node, factor.label, as_text=True)
         return _Evaluation(data, factor.label).labels(factor.node, _ALL)
     distinct, codes = np.unique(evaluate(data, factor.node, factor.label), return_inverse=True)
     return Labels(codes.astype(np.int32), [level_name(float(value)) for value in distinct])
+
+
+def holds_text(data: Variables, node: Node) -> bool:
+    """Whether it cannot be had as numbers, given how the model has read its columns."""
+    if node.op == "column":
+        return name_key(node.text) not in data.numbers
+    if node.op == "ifelse":
+        return any(holds_text(data, branch) for branch in node.args[1:])
+    return node.is_text
 
 
 def rows_meeting(data: Variables, condition: Factor, among: Mask) -> Mask:
@@ -55,7 +64,7 @@ def rows_with(data: Variables, factors: Iterable[Factor], among: Mask | None = N
     for key in columns_of(factor for factor in factors if factor.needs_all_columns):
         present &= ~data.is_missing(key)
     for factor in special:
-        require_no_date(data, factor.node, factor.label, as_text=factor.node.is_text)
+        require_no_date(data, factor.node, factor.label, as_text=holds_text(data, factor.node))
         present &= ~_Evaluation(data, factor.label, None).is_missing(factor.node, present)
     return present
 
@@ -74,7 +83,7 @@ class _Evaluation:
     def is_missing(self, node: Node, needed: _Needed) -> Mask:
         if node.op == "column":
             return self._data.is_missing(name_key(node.text))
-        if node.is_text:
+        if holds_text(self._data, node):
             return self.labels(node, needed).codes < 0
         if self._moments is None and node.is_pooled:
             return self._missing_in_any(node, needed)
@@ -164,7 +173,7 @@ class _Evaluation:
     def _compare_text(self, node: Node, needed: _Needed) -> Array:
         codes, levels = self.labels(node.args[0], needed)
         groups = by_value(levels)
-        meant = {level for text in node.args[1:] for level in meant_by(text.text, groups)}
+        meant = {level for text in node.args[1:] for level in equal_to(text.text, groups)}
         answers = [float((level in meant) != (node.op == "not_equal")) for level in levels]
         if_missing = 0.0 if node.op == "in" else np.nan
         return np.array([*answers, if_missing])[codes]

@@ -60,13 +60,19 @@ class ModelFrame:
         self.table_rows = table.rows
         table = own_part(table, model)
         self.data = data = read_variables(table, model, options, party)
-        self.columns_used: tuple[str, ...] = tuple(data.names.values())
-        self.formula = formula = model_formula(model, self.columns_used)
+        formula = model_formula(model, tuple(data.names.values()))
         selected = np.ones(table.rows, dtype=bool)
         self.remaining = [table.rows]
         for condition in formula.filters:
             selected = rows_meeting(data, condition, selected)
             self.remaining.append(int(selected.sum()))
+        if model.describe and model.features is None:
+            for key in (data.dates | data.identifiers) - columns_of(
+                formula.roles.get("by", ())
+            ).keys():
+                data.forget(key)
+        self.columns_used: tuple[str, ...] = tuple(data.names.values())
+        self.formula = formula = model_formula(model, self.columns_used)
         needed = formula.roles.get("by", ()) if model.describe else formula.factors
         data.keep(rows_with(data, needed, selected))
         data.require_finite()
@@ -210,6 +216,8 @@ class ModelFrame:
         if outcome_of(self._model) is COUNT:
             yield from exposure_doubts(data, formula)
         for key, texts in comparisons(formula).items():
+            if key not in data.names:
+                continue
             factor = column_factor(data.names[key])
             if declared := formula.declared.get(factor.key):
                 level_codes(self._complete_in(factor), factor, declared)

@@ -2,14 +2,14 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 from hushsum_agent.data.design.uses import column_uses, known_words
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.data.edits import read_edited
 from hushsum_agent.data.options import ColumnEdit, ReadOptions
 from hushsum_agent.data.tables import Selection, Source, Table
-from hushsum_agent.data.tables.table import MissingColumnError
+from hushsum_agent.data.tables.table import ColumnError
 from hushsum_core.errors import InputError
 from hushsum_core.models.formula import model_formula, name_key
 from hushsum_core.models.formula.terms import columns_of
@@ -36,7 +36,7 @@ class TableReader:
         return table
 
     def read_for_some(self, models: Mapping[str, Model]) -> tuple[Table, dict[str, InputError]]:
-        """With the fault of each model that needs a column that is absent or not permitted.
+        """With the fault of each model that cannot have the columns that it needs.
 
         If that holds for all of them, the first fault is raised.
         """
@@ -44,18 +44,18 @@ class TableReader:
         while viable := {name: model for name, model in models.items() if name not in faults}:
             try:
                 return self._read(viable, faults), faults
-            except MissingColumnError as error:
-                needing = [name for name in viable if _names_column(viable[name], error.column)]
-                faults |= dict.fromkeys(needing or viable, error)
+            except ColumnError as error:
+                faults |= dict.fromkeys(_needing(viable, error.column), error)
             except InputError as error:
                 if error not in faults.values():
                     raise
         raise next(iter(faults.values()))
 
     def _read(self, models: Mapping[str, Model], faults: dict[str, InputError]) -> Table:
-        def permit(name: str, columns: Collection[str]) -> None:
+        @contextlib.contextmanager
+        def blaming(name: str) -> Iterator[None]:
             try:
-                self.permit(columns)
+                yield
             except InputError as error:
                 faults[name] = error
                 raise
@@ -65,8 +65,9 @@ class TableReader:
             spellings: dict[str, str] = {}
             for name, model in models.items():
                 available = list(filter(self._permitted, header)) if model.describe else header
-                uses = column_uses(model_formula(model, available))
-                permit(name, [use.name for use in uses.values()])
+                with blaming(name):
+                    uses = column_uses(model_formula(model, available))
+                    self.permit([use.name for use in uses.values()])
                 for key, use in uses.items():
                     column = spellings.setdefault(key, use.name)
                     as_text[column] = as_text.get(column, False) or use.as_levels
@@ -76,7 +77,8 @@ class TableReader:
         words: list[str] = []
         for name, model in models.items():
             formula = model_formula(model)
-            permit(name, columns_of(formula.expressions).values())
+            with blaming(name):
+                self.permit(columns_of(formula.expressions).values())
             names += _named_columns(model)
             words += known_words(formula)
         selection = Selection(
@@ -99,8 +101,12 @@ def _named_columns(model: Model) -> list[str]:
     return [*columns_of(formula.expressions).values(), *formula.removed, *declared]
 
 
-def _names_column(model: Model, column: str) -> bool:
-    return name_key(column) in map(name_key, _named_columns(model))
+def _needing(models: Mapping[str, Model], column: str) -> list[str]:
+    """Those that name it, or else those that take every column, or else all."""
+    naming = [
+        name for name in models if name_key(column) in map(name_key, _named_columns(models[name]))
+    ]
+    return naming or [name for name in models if models[name].takes_other_columns] or list(models)
 
 
 def own_part(table: Table, model: Model) -> Table:
@@ -122,7 +128,4 @@ def read_variables(table: Table, model: Model, options: ReadOptions, party: str)
         required = columns_of([*formula.roles.get("by", ()), *formula.filters])
         for key, use in uses.items():
             use.optional = key not in required
-    data = Variables(table, uses, options, party)
-    for key in [key for key in data.identifiers if uses[key].optional]:
-        data.forget(key)
-    return data
+    return Variables(table, uses, options, party)

@@ -90,7 +90,9 @@ def column_uses(formula: Formula, categories: Levels | None = None) -> dict[str,
             use(factor.node).advice = advice if is_outcome else lambda words: ""
     for factor in (*formula.predictors, *(formula.groupings if fitting else ())):
         node = factor.node
-        if node.op != "column" or factor.form == "number":
+        if node.op == "ifelse" and node.may_be_text and factor.form == "category":
+            visit_text(node, [])
+        elif node.op != "column" or factor.form == "number":
             visit(node)
         elif factor.form == "category" or formula.levels_of(factor) or factor in (categories or ()):
             use(node).as_levels = True

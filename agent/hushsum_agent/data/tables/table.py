@@ -121,9 +121,11 @@ class Table:
         return f"{self.label}, {self.place(row)}"
 
 
-class MissingColumnError(InputError):
+class ColumnError(InputError):
+    """A fault of the header that concerns only the models that need this column."""
+
     def __init__(self, message: str, column: str) -> None:
-        super().__init__(message)
+        super().__init__(printable(message, 2000))
         self.column = column
 
 
@@ -151,12 +153,13 @@ def pick_columns(label: str, header: Sequence[str], selection: Selection) -> lis
         if found is None:
             raise _no_column(label, name, named)
         if len(found) > 1:
-            raise unreadable(
+            raise ColumnError(
                 f"{label} has {shown(name)} twice, as columns {found[0] + 1} and {found[1] + 1} "
-                "(letter case and spaces do not count). Rename one."
+                "(letter case and spaces do not count). Rename one.",
+                name,
             )
         if len(name) > MAX_NAME_CHARS:
-            raise unreadable(f"{label}: the name {shown(name)} is too long. Shorten it.")
+            raise ColumnError(f"{label}: the name {shown(name)} is too long. Shorten it.", name)
         picks.append(Pick(found[0], name, as_text))
     return sorted(picks)
 
@@ -174,4 +177,4 @@ def _no_column(label: str, name: str, named: list[str]) -> InputError:
             f"Its columns are: {known or 'none'}. If that is not its header, give --skip-rows, "
             "--delimiter or --columns."
         )
-    return MissingColumnError(f"{label} has no column {name!r}. {advice}", name)
+    return ColumnError(f"{label} has no column {name!r}. {advice}", name)

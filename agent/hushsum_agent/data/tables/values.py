@@ -25,8 +25,7 @@ from hushsum_agent.data.tables.table import Table, TextCells, shown
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
 from hushsum_core.limits import MAX_LEVELS
-from hushsum_core.models.formula.levels import TRUTH, level_name, spelling_of
-from hushsum_core.models.formula.nodes import days_of
+from hushsum_core.models.formula.levels import TRUTH, days_of, level_name, spelling_of
 from hushsum_core.models.formula.tokens import tidy
 
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")

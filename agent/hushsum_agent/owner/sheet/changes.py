@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from hushsum_agent.data.hashes import VALUE_DIGITS
 from hushsum_agent.owner.approvals import Approval
 from hushsum_core.errors import listed
 from hushsum_core.study.request import describe_options
@@ -75,9 +76,14 @@ def _data_changes(now: Approval, before: Approval) -> Iterator[str]:
     if added := [name for name in now.column_hashes if name not in before.column_hashes]:
         yield f"It now also reads {listed(added, 50)}."
     shared = [name for name in now.column_hashes if name in before.column_hashes]
+    # Another plan may read the same values in another way.
+    digits = None if now.subject == before.subject else VALUE_DIGITS
+    changed = [
+        n for n in shared if now.column_hashes[n][:digits] != before.column_hashes[n][:digits]
+    ]
     if now.rows != before.rows:
         yield f"Your table had {before.rows:,} rows, and now has {now.rows:,}."
-    elif changed := [n for n in shared if now.column_hashes[n] != before.column_hashes[n]]:
+    elif changed:
         yield f"Your table has as many rows as before, but other values in {listed(changed, 50)}."
     for name in shared:
         if now.missing.get(name) != before.missing.get(name):

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hushsum_agent.data.design.evaluation import evaluate
+from hushsum_agent.data.design.evaluation import evaluate, holds_text
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.owner.sheet.words import sentence, steps_named
 from hushsum_core.arrays import Array
@@ -160,7 +160,7 @@ def _column(subject: Node, formula: Formula, data: Variables | None) -> _Column:
         return _Column(label, np.empty(0), False, False)
     key = name_key(subject.text) if subject.op == "column" else ""
     values = np.empty(0)
-    if not subject.is_text and (not key or key in data.numbers):
+    if not holds_text(data, subject):
         with contextlib.suppress(InputError):
             values = evaluate(data, Node("as_number", (subject,)), label)
     finite = np.sort(values[np.isfinite(values)])

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from hushsum_agent.data.design.evaluation import evaluate
+from hushsum_agent.data.design.evaluation import evaluate, holds_text
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.matrix import joint_codes
 from hushsum_agent.data.design.variables import Variables
@@ -64,7 +64,7 @@ def sets_few_apart(data: Variables, factor: Factor, min_count: int, least_column
     parts = {
         node.key: node
         for node in factor.node.walk()
-        if node.args and not node.is_text and _count_columns(node) >= least_columns
+        if node.args and not holds_text(data, node) and _count_columns(node) >= least_columns
     }
     if len(parts) > _MOST_PARTS:
         return True

@@ -47,6 +47,7 @@ class Sheet:
         self._cuts = Cuts(self._min_count)
         self._isolated: dict[str, float] = {}
         self._pointed: dict[str, str] = {}
+        self._named: dict[str, dict[str, None]] = {}
         self._formulas: dict[str, Formula] = {}
         self._steps = [self._take_step(*step) for step in self._plan.models.items()]
 
@@ -94,6 +95,9 @@ class Sheet:
                 if not model.descriptive:
                     self._isolated[name] = isolated_share(frame, self._min_count)
                 self._find_pointed_parts(name, frame)
+                for factor, levels in frame.named_levels(self._min_count).items():
+                    if levels and factor.node.texts is None:
+                        self._named.setdefault(factor.label, {}).update(dict.fromkeys(levels))
         self._formulas[name] = formula
         self._cuts.add(name, model, formula, lambda: self._all_rows(name))
         if model.counts_cohort:
@@ -107,7 +111,8 @@ class Sheet:
         suspects += [(f, 2) for f in frame.formula.filters if len(columns_of([f])) > 1]
         for factor, columns in suspects:
             for data in filter(None, (frame.data, self._all_rows(step))):
-                if sets_few_apart(data, factor, self._min_count, columns):
+                is_at_hand = columns_of([factor]).keys() <= data.names.keys()
+                if is_at_hand and sets_few_apart(data, factor, self._min_count, columns):
                     self._pointed.setdefault(factor.label, step)
 
     def _read_all_rows(self, step: str) -> Variables | None:
@@ -169,10 +174,12 @@ class Sheet:
     def _audience(self, asker: str) -> list[str]:
         study = self._study
         others = [name for name in study.names if name != study.names[self._party]]
+        named = [f"{label}: {listed(list(levels), 30)}" for label, levels in self._named.items()]
         return [
             f"No row leaves your site. {asker} gets the results, which are pooled with those of "
             f"{', '.join(others)}.",
             f"Those sites see more than the analyst. {METHODS[study.run.method].leaks}",
+            f"These names of categories leave your site: {'; '.join(named) or 'none'}.",
             f"Your guards refuse a step that sets fewer than {self._min_count} rows apart, where "
             "they notice it.",
             f"The study's fingerprint is {study.fingerprint}.",

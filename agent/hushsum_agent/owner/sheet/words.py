@@ -37,6 +37,8 @@ def step_in_words(model: Model, formula: Formula) -> str:
     for role, words in _ROLES.items():
         if formula.roles.get(role):
             parts.append(f"{words} {_labels(formula.roles[role])}")
+    for name, levels in model.levels.items():
+        parts.append(f"with the levels {', '.join(map(repr, levels))} of {name}")
     if model.l1 or model.l2:
         parts.append("with a penalty")
     if model.where is not None:

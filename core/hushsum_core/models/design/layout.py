@@ -112,8 +112,8 @@ def _observed_levels(factor: Factor, schema: Schema, least: int) -> tuple[str, .
     require_within(
         len(levels), MAX_LEVELS, f"levels of {factor.label}", "Merge some, or leave it out."
     )
-    if factor.node.op == "cut":
-        levels = tuple(sorted(levels, key=lambda level: places_among([level], factor.node.labels)))
+    if (in_order := factor.node.texts) is not None:
+        levels = tuple(sorted(levels, key=lambda level: places_among([level], in_order)))
     if len(levels) < least:
         raise _disagreement(
             f"{factor.label} is constant in the complete rows of all sites, or its levels are too "

@@ -52,7 +52,7 @@ _OPERATORS: dict[type[ast.AST], str] = {
     ast.GtE: "greater_equal",
 }
 # The operators of Python that bind as these of R do.
-_R_OPERATORS = {"&": "and", "|": "or", "!": "not", "%in%": "@"}
+_R_OPERATORS = {"&": "and", "|": "or", "!": "not", "%in%": "@", "%%": "%", "&&": "and", "||": "or"}
 _R_CONSTANTS = {
     "TRUE": Node("number", number=1.0),
     "FALSE": Node("number", number=0.0),
@@ -174,8 +174,11 @@ class Call:
                 return Node("number", number=float(number))
             case ast.UnaryOp() if type(tree.op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(tree.op)], self.node(tree.operand, depth + 1))
+            case ast.BinOp(op=ast.MatMult() | ast.Mod()) if self.in_r and _follows_product(tree):
+                raise refuse(f"in {self.label}, put parentheses round what %in% or %% applies to.")
             case ast.BinOp(op=ast.MatMult()):
-                return self._membership(tree, depth)
+                items = self.items(tree.right, depth + 1)
+                return self._apply("in", self.node(tree.left, depth + 1), *items)
             case ast.BinOp() if type(tree.op) in _OPERATORS:
                 left = self.node(tree.left, depth + 1)
                 right = self.node(tree.right, depth + 1)
@@ -201,11 +204,6 @@ class Call:
         if token.kind == "name" and self.in_r and token.text in _R_CONSTANTS:
             return _R_CONSTANTS[token.text]
         return Node("text" if token.kind == "text" else "column", text=token.text)
-
-    def _membership(self, tree: ast.BinOp, depth: int) -> Node:
-        if isinstance(left := tree.left, ast.BinOp) and left.col_offset == tree.col_offset:
-            raise refuse(f"in {self.label}, put parentheses round what stands before %in%.")
-        return self._apply("in", self.node(left, depth + 1), *self.items(tree.right, depth + 1))
 
     def _call(self, name: str, tree: ast.Call, depth: int) -> Node:
         bare = re.sub(r"^(np|numpy)\.", "", name)
@@ -257,9 +255,18 @@ class Call:
         return functools.reduce(functools.partial(self._apply, op), args)
 
 
+def _follows_product(tree: ast.BinOp) -> bool:
+    """In a * b %% c, R takes b %% c first, and Python a * b."""
+    left = tree.left
+    is_product = isinstance(left, ast.BinOp) and isinstance(
+        left.op, ast.Mult | ast.Div | ast.FloorDiv
+    )
+    return is_product and left.col_offset == tree.col_offset
+
+
 def _has_words_of_r(tokens: list[Token]) -> bool:
     return any(
-        (token.kind == "operator" and token.text in ("!", "%in%"))
+        (token.kind == "operator" and token.text in _R_OPERATORS.keys() - {"&", "|"})
         or (token.text in R_FUNCTIONS and following == ("operator", "("))
         for token, following in itertools.pairwise(tokens)
     )

@@ -7,6 +7,7 @@ are kept apart where the model spells out both, or where both are stored as stri
 import math
 import re
 from collections.abc import Collection, Iterable, Sequence
+from datetime import UTC, datetime
 
 from hushsum_core.models.formula.tokens import NUMBER, tidy
 from hushsum_core.models.model import Level
@@ -14,6 +15,8 @@ from hushsum_core.models.model import Level
 TRUTH = {"true": "1", "false": "0"}
 _WHOLE = re.compile(r"([+-]?[0-9]{1,200})(?:\.0*)?")
 _CODE = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_DAY_SECONDS = 86_400
 
 
 def level_name(value: Level) -> str:
@@ -49,6 +52,24 @@ def meant_by(word: str, groups: dict[str, list[str]]) -> list[str]:
     """The spellings that a word stands for, of those grouped `by_value`: its own, if present."""
     equal = groups.get(level_name(word), [])
     return [spelling for spelling in equal if not differ_as_codes(spelling, word)] or equal
+
+
+def days_of(text: str) -> float | None:
+    """Since 1970, for a date such as 2024-01-31, with or without a time. Else None."""
+    if text[4:5] != "-":
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        return None
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / _DAY_SECONDS
+
+
+def equal_to(text: str, groups: dict[str, list[str]]) -> list[str]:
+    """The spellings that a comparison takes for this text. A date equals its own midnight."""
+    if (days := days_of(text)) is None:
+        return meant_by(text, groups)
+    return [word for name, words in groups.items() if days_of(name) == days for word in words]
 
 
 def places_among(spellings: Iterable[str], levels: Sequence[str]) -> list[int]:

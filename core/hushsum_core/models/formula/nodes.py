@@ -4,12 +4,11 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from functools import cached_property
 
 from hushsum_core import limits
 from hushsum_core.errors import did_you_mean
-from hushsum_core.models.formula.levels import by_value, meant_by, spelling_of
+from hushsum_core.models.formula.levels import by_value, days_of, meant_by, spelling_of
 from hushsum_core.models.formula.tokens import name_key, quote, refuse
 
 COMPARISONS = ("equal", "not_equal", "less", "less_equal", "greater", "greater_equal")
@@ -29,8 +28,6 @@ _FOLDS: dict[str, Callable[..., float]] = {
     "negative": operator.neg,
     "positive": operator.pos,
 }
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_DAY_SECONDS = 86_400
 
 
 @dataclass(frozen=True)
@@ -118,17 +115,6 @@ class Node:
         yield self
         for arg in self.args:
             yield from arg.walk()
-
-
-def days_of(text: str) -> float | None:
-    """Since 1970, for a date such as 2024-01-31, with or without a time. Else None."""
-    if text[4:5] != "-":
-        return None
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        return None
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / _DAY_SECONDS
 
 
 def apply(op: str, args: tuple[Node, ...], label: str) -> Node:

@@ -32,6 +32,8 @@ class ParsedFormula:
     filters: list[Factor] = field(default_factory=list)
     scope: Scope = field(default_factory=lambda: Scope({}))
     notes: list[str] = field(default_factory=list)
+    # The names in the roles as they were written, which `.` leaves out.
+    taken: set[str] = field(default_factory=set)
 
 
 def parse_formula(formula: str) -> ParsedFormula:

@@ -6,7 +6,7 @@ from hushsum_core.models.formula.factors import Factor, column_factor, named_fac
 from hushsum_core.models.formula.levels import spelling_of
 from hushsum_core.models.formula.nodes import Node, apply
 from hushsum_core.models.formula.parser import ParsedFormula, parse_formula
-from hushsum_core.models.formula.tokens import blaming, refuse
+from hushsum_core.models.formula.tokens import blaming, name_key, refuse
 from hushsum_core.models.formula.variables import Scope
 from hushsum_core.models.model import Model
 from hushsum_core.models.outcomes import PROPORTION, SURVIVAL, Outcome
@@ -50,6 +50,8 @@ def _resolve(model: Model, parsed: ParsedFormula) -> None:
 
     parsed.pieces = [resolved(p) if isinstance(p, Factor) else p for p in parsed.pieces]
     for role, factors in parsed.roles.items():
+        nodes = (node for factor in factors for node in factor.node.walk())
+        parsed.taken |= {name_key(node.text) for node in nodes if node.op == "column"}
         factors[:] = map(resolved, factors)
         if role not in (*GROUPINGS, "by"):
             factors[:] = [_as_number(factor, role, model, parsed) for factor in factors]

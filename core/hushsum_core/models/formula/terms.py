@@ -106,8 +106,8 @@ def _columns(factors: Iterable[Factor]) -> Iterator[Node]:
 def model_formula(model: Model, available: Sequence[str] = ()) -> Formula:
     """Expand a model. `available` lists the data's columns, for `.` and for absent features."""
     # A run asks for the same expansion several times. The model's tables cannot be hashed.
-    open_ended = model.features is None if model.formula is None else "." in model.formula
-    return _expand(msgspec.json.encode(model), tuple(available) if open_ended else ())
+    others = tuple(available) if model.takes_other_columns else ()
+    return _expand(msgspec.json.encode(model), others)
 
 
 def is_plain_sum(pieces: Sequence[Factor | str]) -> bool:
@@ -121,12 +121,11 @@ def _expand(encoded: bytes, available: tuple[str, ...]) -> Formula:
     roles = parsed.roles
     removed = set[Factor]()
     open_ended = "." in parsed.pieces if model.formula else model.features is None
-    taken = columns_of(factor for factors in roles.values() for factor in factors)
     scope = parsed.scope
     others = [
         column_factor(name)
         for name in available
-        if name_key(name) not in taken and name not in scope
+        if name_key(name) not in parsed.taken and name not in scope
     ]
     if not (model.descriptive or is_plain_sum(parsed.pieces)):
         from hushsum_core.models.formula.algebra import expand

@@ -23,7 +23,6 @@ _TOKEN = re.compile(
     | (?P<number>(?>{NUMBER.pattern})(?![\w.]))""",
     re.VERBOSE,
 )
-_SAME_OPERATOR = {"^": "**", "%%": "%", "&&": "&", "||": "|"}
 
 
 def tidy(text: str) -> str:
@@ -88,5 +87,5 @@ def tokenize(formula: str) -> list[Token]:
         if kind == "text":
             tokens.append(Token(kind, text[1:-1]))
         elif kind != "space":
-            tokens.append(Token(kind, _SAME_OPERATOR.get(match[0]) or tidy(text)))
+            tokens.append(Token(kind, "**" if match[0] == "^" else tidy(text)))
     return tokens

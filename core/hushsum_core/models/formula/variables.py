@@ -9,6 +9,7 @@ from hushsum_core.models.formula.factors import Factor, expression_factor
 from hushsum_core.models.formula.nodes import Node, apply
 from hushsum_core.models.formula.tokens import name_key, refuse, tidy
 
+_BLIND_TO_LEVELS = ("equal", "not_equal", "in", "is_na")
 _parsed = lru_cache(maxsize=2 * limits.MAX_VARIABLES)(expression_factor)
 
 
@@ -78,10 +79,16 @@ class Scope:
             reference=factor.reference or variable.reference,
         )
 
-    def _substitute(self, node: Node, label: str) -> Node:
+    def _substitute(self, node: Node, label: str, parent: str = "") -> Node:
         if node.op == "column" and node.text in self:
-            return self.variable(node.text).node
-        args = tuple(self._substitute(arg, label) for arg in node.args)
+            variable = self.variable(node.text)
+            is_factor = variable.form == "category" and not variable.node.is_text
+            if variable.levels or (is_factor and parent not in _BLIND_TO_LEVELS):
+                raise refuse(
+                    f"in {label}, {node.text} is a factor(). Use its column there instead."
+                )
+            return variable.node
+        args = tuple(self._substitute(arg, label, node.op) for arg in node.args)
         if all(new is old for new, old in zip(args, node.args, strict=True)):
             return node
         if node.op != "cut":
