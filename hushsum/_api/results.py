@@ -165,7 +165,7 @@ class PlanResult:
 
     `steps` has a `FitResult` or a `Description` for each step that gave one, and `errors` has the
     error of each other step. `status` is `converged` if there is none. `cohort` lists the `name`
-    and the `rows` that remain after each criterion.
+    and the `rows` that remain after each criterion. It also has the `title` and the `parties`.
     """
 
     def __init__(self, record: PlanRecord) -> None:

@@ -41,6 +41,7 @@ from hushsum_core.models.formula.factors import column_factor
 from hushsum_core.models.formula.levels import by_value, level_order
 from hushsum_core.models.formula.nodes import POOLED
 from hushsum_core.models.formula.roles import GROUPINGS
+from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.model import Model
 from hushsum_core.models.outcomes import COUNT
 
@@ -67,9 +68,8 @@ class ModelFrame:
             selected = rows_meeting(data, condition, selected)
             self.remaining.append(int(selected.sum()))
         if model.describe and model.features is None:
-            for key in (data.dates | data.identifiers) - columns_of(
-                formula.roles.get("by", ())
-            ).keys():
+            groups = columns_of(formula.roles.get("by", ()))
+            for key in (data.dates | data.identifiers) - groups.keys():
                 data.forget(key)
         self.columns_used: tuple[str, ...] = tuple(data.names.values())
         self.formula = formula = model_formula(model, self.columns_used)
