@@ -18,6 +18,7 @@ from hushsum_core.methods import minimise
 from hushsum_core.methods.nonsmooth import Nonsmooth
 from hushsum_core.methods.objectives import CustomObjective, UserFunction
 from hushsum_core.methods.party import Party
+from hushsum_core.methods.precision import FLOAT32_WARNING, SINGLE
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula.roles import parse_model
 from hushsum_core.models.formula.terms import is_plain_sum, require_parties
@@ -108,7 +109,8 @@ class ObjectiveTask(ModelTask):
     def run(self, party: Party) -> Steps[Fit]:
         start = yield from announce(party.net, self._start.shape, lambda: self._start)
         objective = CustomObjective(self.function, start, self._nonsmooth)
-        return Fit((yield from minimise(party, objective)))
+        solution = yield from minimise(party, objective)
+        return Fit(solution, warnings=(FLOAT32_WARNING,) if objective.precision is SINGLE else ())
 
 
 def late_imports(model: Model) -> list[str]:

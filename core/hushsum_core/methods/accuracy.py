@@ -7,12 +7,8 @@ import numpy as np
 
 from hushsum_core.arrays import Array
 from hushsum_core.methods.evaluation import Accuracy, Evaluation
+from hushsum_core.methods.precision import Precision
 
-TOLERANCE = 1e-10
-# Good enough where rounding in the objective allows no more progress.
-ROUNDING_TOLERANCE = 1e-8
-# A thousand times the rounding of a float.
-ROUNDING = 1e-13
 # The model is tested this many Newton steps away.
 _REACH = 100
 
@@ -28,9 +24,11 @@ class Tolerances:
     the origin. So the gradient at a `probe` must also be what the model predicts.
     """
 
-    def __init__(self, found: Evaluation, way: Array) -> None:
+    def __init__(self, found: Evaluation, way: Array, precision: Precision) -> None:
         model = found.model
         assert model is not None
+        rounding = precision.rounding
+        self._enough = enough = precision.rounding_tolerance
         self._found = found
         self._step = found.expand(model.newton)
         sizes = np.abs(found.point)
@@ -45,16 +43,16 @@ class Tolerances:
             scales = found.scales
             typical = np.median
             coupled = typical(sizes / scales) * scales * model.steepest * np.trace(model.inverse)
+        self._spacing = precision.spacing(sizes)
         self._errors = np.abs(self._step) + model.unresolved * scales
-        self._finest = np.maximum(2 * np.spacing(sizes), 1e-17 * np.minimum(way, 1))
-        self._noise = ROUNDING * np.maximum(way, np.sqrt(abs(model.loss)) * widths)
+        self._finest = np.maximum(2 * self._spacing, 1e-17 * np.minimum(way, 1))
+        self._noise = rounding * np.maximum(way, np.sqrt(abs(model.loss)) * widths)
         # However ill-conditioned the problem, a distant origin must not excuse an error.
-        most = ROUNDING_TOLERANCE * typical(np.minimum(way, sizes) / scales) + ROUNDING * typical(
-            sizes / scales
-        )
-        self._noise += np.minimum(ROUNDING * coupled, most * scales)
-        self._strict = np.maximum(TOLERANCE * sizes, self._finest)
-        self._loose = np.maximum(ROUNDING_TOLERANCE * sizes, self._strict + self._noise)
+        most = enough * typical(np.minimum(way, sizes) / scales)
+        most += rounding * typical(sizes / scales)
+        self._noise += np.minimum(rounding * coupled, most * scales)
+        self._strict = np.maximum(precision.tolerance * sizes, self._finest)
+        self._loose = np.maximum(enough * sizes, self._strict + self._noise)
         self._exact = bool((self._errors <= self._finest).all())
 
     def probe(self) -> Array | None:
@@ -67,11 +65,11 @@ class Tolerances:
         model = self._found.model
         assert model is not None
         holds = self._exact or (gradient_at_probe is not None and self._holds(gradient_at_probe))
-        stuck = np.abs(self._step) <= np.spacing(np.abs(found.point))
+        stuck = np.abs(self._step) <= self._spacing
         return Accuracy(
             min(
                 1.0,
-                ROUNDING_TOLERANCE * float((self._errors / np.maximum(self._loose, 1e-300)).max()),
+                self._enough * float((self._errors / np.maximum(self._loose, 1e-300)).max()),
             ),
             model.length(np.where(stuck, 0, self._step))
             if found.basis is None
@@ -98,5 +96,5 @@ class Tolerances:
             # The model knows neither the rest of the gradient nor how the probe was rounded.
             rounded = np.abs((move / _REACH - self._step) / found.scales).max() * model.steepest
             allowed += (2 * model.unexplained + rounded) * found.scales
-        allowed = np.minimum(allowed, ROUNDING_TOLERANCE * np.abs(found.point))
+        allowed = np.minimum(allowed, self._enough * np.abs(found.point))
         return bool((np.abs(errors) <= allowed + self._finest + self._noise / _REACH**2).all())

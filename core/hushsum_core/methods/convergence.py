@@ -7,14 +7,14 @@ import numpy as np
 
 from hushsum_core.arrays import Array
 from hushsum_core.errors import ConvergenceError, InputError
-from hushsum_core.methods.accuracy import ROUNDING, ROUNDING_TOLERANCE, TOLERANCE
 from hushsum_core.methods.evaluation import Accuracy, Evaluation
 from hushsum_core.methods.objectives import Objective
+from hushsum_core.methods.precision import SINGLE
 from hushsum_core.methods.quadratic import Quadratic
 
 _SINGULAR = (
     "The pooled Hessian is singular there, so the optimum is not unique or does not exist. Add "
-    "a small penalty, or remove unknowns."
+    "a small penalty, or fix or remove unknowns."
 )
 
 
@@ -63,10 +63,17 @@ class ConvergenceTest:
         weight = self._plain_weight if found.basis is None else 1.0
         plain_error = _ratio(unit * model.distance, self.plain_size)
         error = max(_ratio(model.decrement, self._size), weight * plain_error)
-        self.relative_error, self._decrement, self.converged, self.near_rounding = (
-            found.accuracy
-            or Accuracy(error, model.decrement, error <= TOLERANCE, error <= ROUNDING_TOLERANCE)
+        precision = self._objective.precision
+        accuracy = found.accuracy or Accuracy(
+            error,
+            model.decrement,
+            converged=error <= precision.tolerance,
+            near_rounding=error <= precision.rounding_tolerance,
         )
+        self.relative_error = accuracy.relative_error
+        self.converged = accuracy.converged
+        self.near_rounding = accuracy.near_rounding
+        self._decrement = accuracy.decrement
 
     def consider(self, trial: Evaluation | None) -> bool:
         """Adopt `trial` if it is better. Within rounding of the loss, the gradient decides.
@@ -77,8 +84,9 @@ class ConvergenceTest:
         if trial is None or trial.model is None:
             return False
         rise = trial.model.loss - self.model.loss
-        rounding = ROUNDING * abs(self.model.loss)
-        cancelling = rounding + ROUNDING * self._size**2
+        share = self._objective.precision.rounding
+        rounding = share * abs(self.model.loss)
+        cancelling = rounding + share * self._size**2
         closer = (trial.accuracy or trial.model).decrement < self._decrement
         # Two points in a row that each unknown's rounding explains leave nothing to gain.
         at_rounding = (
@@ -107,6 +115,8 @@ class ConvergenceTest:
             self._objective.review(self.best.point, *totals, giving_up=True)
         if self.model.singular:
             advice = _SINGULAR
+        elif self._objective.precision is SINGLE:
+            advice = f"An objective computes in float32, so first try float64. {advice}"
         raise ConvergenceError(
             f"Did not converge: after {rounds:,} rounds the relative distance to the optimum is "
             f"still about {self.relative_error:.0e}. {advice}"

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
 from hushsum_core.arrays import Array
@@ -11,21 +12,34 @@ from hushsum_core.methods.evaluation import Evaluation
 from hushsum_core.methods.lanczos import Lanczos
 from hushsum_core.methods.nonsmooth import face_of
 from hushsum_core.methods.objectives import Objective
+from hushsum_core.methods.precision import DOUBLE, SINGLE
 from hushsum_core.methods.quadratic import Quadratic
+from hushsum_core.methods.singularity import flattest_point, is_flat
 from hushsum_core.network import Steps
 from hushsum_core.network.peers import Network
 from hushsum_core.network.totals import (
     Shares,
     Symmetric,
+    Totals,
     announce,
+    decide,
     decide_array,
     narrow_total,
+    require_shape,
     total,
 )
 
 _KRYLOV_FLOATS = 2**25
 # In the scaled unknowns a product is of about unit size, so this leaves room on both sides.
 _PRODUCT_UNIT = 2.0**-36
+
+
+class _Probes(msgspec.Struct):
+    """Where the leader wants more gradients: to test its model, and a doubtful curvature."""
+
+    beyond: Array | None
+    flattest: Array | None
+    float32: bool
 
 
 def evaluate(
@@ -36,17 +50,46 @@ def evaluate(
     if objective.well_scaled:
         return found
     tolerances = found.model and Tolerances(
-        found, np.maximum(way, np.abs(point - objective.start()))
+        found, np.maximum(way, np.abs(point - objective.start())), objective.precision
     )
-    probe = yield from decide_array(
-        net, point.shape, lambda: tolerances.probe() if tolerances else None
-    )
-    beyond = None
-    if probe is not None:
-        beyond = (yield from total(net, {"gradient": objective.gradient(probe)}, strict=False))[
-            "gradient"
-        ]
+
+    def choose_probes() -> _Probes:
+        return _Probes(
+            tolerances.probe() if tolerances else None,
+            flattest_point(found, objective.precision),
+            objective.precision is SINGLE,
+        )
+
+    probes = yield from decide(net, _Probes, choose_probes)
+    objective.precision = SINGLE if probes.float32 else DOUBLE
+    beyond = yield from _gradient_at(net, objective, probes.beyond)
+    far = yield from _gradient_at(net, objective, probes.flattest)
+    if found.model is not None and probes.flattest is not None and far is not None:
+        found.model.singular = is_flat(found, probes.flattest, far, objective.precision)
     return replace(found, accuracy=tolerances.accuracy(beyond) if tolerances else None)
+
+
+def _gradient_at(net: Network, objective: Objective, probe: Array | None) -> Steps[Array | None]:
+    if probe is None:
+        return None
+    require_shape(net, probe, (objective.dimension,))
+    try:
+        gradient = objective.gradient(probe)
+    except (ArithmeticError, ValueError):
+        # A probe may leave the function's domain.
+        gradient = probe * np.nan
+    return (yield from total(net, {"gradient": gradient}, strict=False))["gradient"]
+
+
+def _total_with_precision(net: Network, objective: Objective, shares: Shares) -> Steps[Totals]:
+    """Of users' own objectives, the leader also learns how many compute in float32."""
+    if objective.well_scaled:
+        return (yield from total(net, shares, strict=False))
+    is_single = objective.own_precision is SINGLE
+    sums = yield from total(net, {**shares, "float32": float(is_single)}, strict=False)
+    if net.leads and sums["float32"] > 0.5:
+        objective.precision = SINGLE
+    return sums
 
 
 def _with_hessian(net: Network, objective: Objective, point: Array) -> Steps[Evaluation]:
@@ -54,7 +97,7 @@ def _with_hessian(net: Network, objective: Objective, point: Array) -> Steps[Eva
     finite = np.isfinite(loss) and np.isfinite(gradient).all()
     hessian = objective.hessian(point) if finite else np.zeros((len(point), len(point)))
     shares: Shares = {"loss": loss, "gradient": gradient, "hessian": Symmetric(hessian)}
-    sums = yield from total(net, shares, strict=False)
+    sums = yield from _total_with_precision(net, objective, shares)
     if not (net.leads and np.isfinite(sums["loss"])):
         return Evaluation(point, sums["gradient"])
     loss, gradient, face = face_of(
@@ -75,9 +118,8 @@ def scaled_gradient(
     loss, gradient = objective.value_and_gradient(point)
     finite = np.isfinite(loss) and np.isfinite(gradient).all()
     diagonal = objective.diagonal(point) if finite else gradient
-    sums = yield from total(
-        net, {"loss": loss, "gradient": gradient, "diagonal": diagonal}, strict=False
-    )
+    shares: Shares = {"loss": loss, "gradient": gradient, "diagonal": diagonal}
+    sums = yield from _total_with_precision(net, objective, shares)
 
     def scales() -> Array:
         known = sums["diagonal"] > 0
@@ -98,7 +140,8 @@ def _with_products(net: Network, objective: Objective, point: Array) -> Steps[Ev
         loss, pull, face = face_of(objective.nonsmooth, point, loss, smooth)
         free = free if face is None else free * face.free
         # What no float could improve on must not drown out the rest.
-        pull = np.where(np.abs(pull) * scales**2 <= np.spacing(np.abs(point)) / 2, 0, pull) * scales
+        finest = objective.precision.spacing(point) / 2
+        pull = np.where(np.abs(pull) * scales**2 <= finest, 0, pull) * scales
     lanczos = Lanczos(room, pull, free)
     product = None
     while (vector := (yield from decide_array(net, point.shape, lanczos.next_vector))) is not None:

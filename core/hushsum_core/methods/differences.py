@@ -5,14 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hushsum_core.arrays import Array
+from hushsum_core.methods.precision import Precision
 
 Gradient = Callable[[Array], Array]
 
-_EPSILON = 2.0**-52
-_FIRST_STEP = 1e-5
-# A step is good if rounding and the change of curvature are both below these shares of its effect.
-_ROUNDING = 1e-10
-_BEND = 1e-5
 _MOST_TRIES = 14
 _PROBES = 8
 
@@ -20,7 +16,10 @@ _PROBES = 8
 class Differences:
     """No step leaves the box from `lower` to `upper`."""
 
-    def __init__(self, gradient: Gradient, lower: Array | float, upper: Array | float) -> None:
+    def __init__(
+        self, gradient: Gradient, lower: Array | float, upper: Array | float, precision: Precision
+    ) -> None:
+        self._precision = precision
         self._gradient = gradient
         self._lower = lower
         self._upper = upper
@@ -30,7 +29,7 @@ class Differences:
 
     def _begin(self, x: Array) -> Array:
         if self._steps is None:
-            self._steps = _FIRST_STEP * np.maximum(np.abs(x), 1)
+            self._steps = self._precision.step * np.maximum(np.abs(x), 1)
         return self._steps
 
     def _inside(self, point: Array) -> Array:
@@ -49,17 +48,18 @@ class Differences:
         Each search starts from the steps of the first point, as a later one may be a wild trial.
         """
         here = self._gradient(x)
-        steps = _FIRST_STEP * np.maximum(np.abs(x), 1)
+        share = self._precision.step
+        steps = share * np.maximum(np.abs(x), 1)
         if self._first is not None:
-            steps = np.maximum(self._first[1], 1e-7 * np.abs(x - self._first[0]))
+            steps = np.maximum(self._first[1], share / 100 * np.abs(x - self._first[0]))
         room = np.where(self._upper - x >= x - self._lower, self._upper - x, self._lower - x)
         columns = np.zeros((len(x), len(x)))
         for j in np.flatnonzero(room).tolist():
             columns[:, j], steps[j] = self._column(x, here, j, steps[j], room[j])
             # From far enough, many functions look quadratic. A step should be short of the optimum.
             way = abs(here[j] / columns[j, j]) if columns[j, j] else np.inf
-            if self._first is None and steps[j] > 1e-2 * way > 1e-9 * abs(x[j]):
-                columns[:, j], steps[j] = self._column(x, here, j, _FIRST_STEP * way, room[j])
+            if self._first is None and steps[j] > 1e-2 * way > 10 * share**2 * abs(x[j]):
+                columns[:, j], steps[j] = self._column(x, here, j, share * way, room[j])
         self._first = self._first or (x, steps)
         noise = np.abs(here)[:, None] / steps + np.abs(columns) + 1e-300
         weights = 1 / (1 + np.square(noise / noise.T))
@@ -70,16 +70,16 @@ class Differences:
     ) -> tuple[Array, float]:
         """(4 y(h) - y(2h)) / 2h, where y is the change of the gradient, and that h."""
         axis = np.arange(len(x)) == j
-        search = _StepSearch(
-            len(x), step, shortest=4 * np.spacing(abs(x[j])), longest=abs(room) / 2
-        )
+        precision = self._precision
+        shortest = 4 * float(precision.spacing(x[j]))
+        search = _StepSearch(len(x), step, precision.step, shortest=shortest, longest=abs(room) / 2)
         was_flat = False
         for _ in range(_MOST_TRIES):
             move = (x[j] + np.copysign(search.step, room)) - x[j]
             near = self._change(x, here, move * axis)
             flat = not near[j]
-            rounding = np.inf if flat else _EPSILON * abs(here[j]) / abs(near[j])
-            if was_flat and not rounding > 1e-4:
+            rounding = np.inf if flat else precision.epsilon * abs(here[j]) / abs(near[j])
+            if was_flat and not rounding > precision.rounding_tolerance**0.5:
                 # So sudden a change is a kink further off, and no curvature here.
                 return search.best_column, step
             if flat:
@@ -101,6 +101,7 @@ class Differences:
         D s^2 is the same for all unknowns. So the steps are rescaled until they stop changing.
         """
         here = self._gradient(x)
+        precision = self._precision
         steps = self._begin(x)
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (_PROBES, len(x)))
         longest = np.full(len(x), np.inf)
@@ -114,11 +115,14 @@ class Differences:
             if not (finite := np.isfinite(sizes + far)).all():
                 steps[~finite] /= 1e4
                 continue
-            diagonal = np.maximum(sizes, _EPSILON * np.abs(here)) / steps
-            bent = (np.abs(far - 2 * near) > 0.1 * sizes) & (sizes > 1e-12 * np.abs(here))
+            diagonal = np.maximum(sizes, precision.epsilon * np.abs(here)) / steps
+            bent = (np.abs(far - 2 * near) > 0.1 * sizes) & (
+                sizes > 10 * precision.rounding * np.abs(here)
+            )
             longest[bent] = steps[bent] / 10
-            wanted = np.clip(_equal_steps(x, here, diagonal, steps), steps / 1e6, steps * 1e4)
-            wanted = np.maximum(np.minimum(wanted, longest), 16 * np.spacing(np.abs(x)))
+            wanted = _equal_steps(x, here, diagonal, steps, precision)
+            wanted = np.clip(wanted, steps / 1e6, steps * 1e4)
+            wanted = np.maximum(np.minimum(wanted, longest), 16 * precision.spacing(x))
             if (np.abs(np.log(wanted / steps)) < 1).all():
                 break
             steps[:] = np.maximum(wanted, 1e-150)
@@ -149,10 +153,15 @@ class Differences:
 class _StepSearch:
     """The step for one column: longer while rounding spoils it, then shorter while it bends.
 
-    Once it has shrunk it never grows again, so that the search cannot go round in circles.
+    Once it has shrunk it never grows again, so that the search cannot go round in circles. A step
+    is good if it bends by less than `share`, and rounding is less than the square of that.
     """
 
-    def __init__(self, size: int, first: float, *, shortest: float, longest: float) -> None:
+    def __init__(
+        self, size: int, first: float, share: float, *, shortest: float, longest: float
+    ) -> None:
+        self._bend = share
+        self._rounding = share**2
         self._shortest = shortest
         self._longest = longest
         self._shrunk = False
@@ -187,12 +196,12 @@ class _StepSearch:
             # Shrinking has stopped helping, and an earlier step was good enough.
             self.done = True
             return
-        mostly_rounding = rounding > _ROUNDING and bend <= 100 * rounding
+        mostly_rounding = rounding > self._rounding and bend <= 100 * rounding
         if mostly_rounding and self._can_grow():
-            self._try(self.step * min(1e4, 10 * rounding / _ROUNDING))
-        elif bend > _BEND and self.step > self._shortest:
+            self._try(self.step * min(1e4, 10 * rounding / self._rounding))
+        elif bend > self._bend and self.step > self._shortest:
             self._shrunk = True
-            self._try(self.step * max(1e-4, _BEND / 10 / bend))
+            self._try(self.step * max(1e-4, self._bend / 10 / bend))
         else:
             self.done = True
 
@@ -204,15 +213,19 @@ def _bend(near: Array, far: Array, j: int) -> float:
     return float(abs(far[j] - 2 * near[j]) / abs(near[j]))
 
 
-def _equal_steps(x: Array, here: Array, diagonal: Array, steps: Array) -> Array:
+def _equal_steps(
+    x: Array, here: Array, diagonal: Array, steps: Array, precision: Precision
+) -> Array:
     """Small beside a typical unknown's way to its optimum, yet well above any one's rounding."""
     if not (curved := diagonal > 0).any():
         return steps
     roots = np.sqrt(np.where(curved, diagonal, 1))
     ways = np.abs(here[curved]) / roots[curved]
     sizes = np.abs(x[curved]) * roots[curved]
-    typical = max(_median(ways) * 1e-6, _median(sizes) * 1e-8) or _median((steps * roots)[curved])
-    return np.where(curved, np.maximum(typical, 1e-8 * np.abs(here) / roots) / roots, steps)
+    least = precision.rounding_tolerance
+    typical = max(_median(ways) * precision.step / 10, _median(sizes) * least)
+    typical = typical or _median((steps * roots)[curved])
+    return np.where(curved, np.maximum(typical, least * np.abs(here) / roots) / roots, steps)
 
 
 def _median(values: Array) -> float:

@@ -7,7 +7,6 @@ import msgspec
 import numpy as np
 
 from hushsum_core.arrays import Array
-from hushsum_core.methods.accuracy import ROUNDING
 from hushsum_core.methods.derivatives import scaled_gradient
 from hushsum_core.methods.nonsmooth import Face, face_of
 from hushsum_core.methods.objectives import Objective
@@ -19,8 +18,8 @@ from hushsum_core.network.totals import decide, narrow_total, require_shape, tot
 _MEMORY = 10
 _MOST_ROUNDS = 5_000
 _MOST_FAILURES = 12
+_MOST_IDLE_ROUNDS = 50
 _SAVE_EVERY = 20
-_GRADIENT_DROP = 1e-11
 _FIRST_RESCALING = 8
 # The unit of a change of gradient, beside the scaled step that causes it.
 _CHANGE_UNIT = 2.0**-34
@@ -101,7 +100,7 @@ class _Search:
     """
 
     def __init__(self, objective: Objective, start: Array, rounds: int) -> None:
-        self._nonsmooth = objective.nonsmooth
+        self._objective = objective
         self._rounds = rounds
         self._round = 0
         self._point = start
@@ -111,6 +110,8 @@ class _Search:
         self._first_norm = 0.0
         self._reach = 1.0
         self._failures = 0
+        # The round, relative error and loss of the last progress.
+        self._milestone = (0, np.inf, np.inf)
         self._rescale_at = _FIRST_RESCALING
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
 
@@ -123,7 +124,11 @@ class _Search:
         self._failures = 0 if better else self._failures + 1
         error = self._relative_error()
         out_of_tries = self._failures > _MOST_FAILURES or self._round >= self._rounds
-        if error <= _GRADIENT_DROP or out_of_tries:
+        if (
+            error <= self._objective.precision.tolerance / 10
+            or out_of_tries
+            or self._is_idle(error)
+        ):
             return _Trial(self._point, error, done=True)
 
         if better:
@@ -145,9 +150,18 @@ class _Search:
         longest_move = float(np.abs((point - last.point) / scales).max())
         return _Trial(point, error, unit=_CHANGE_UNIT * longest_move)
 
+    def _is_idle(self, error: float) -> bool:
+        """Rounding can pass for progress for ever, but it lowers neither gradient nor loss."""
+        since, least_error, loss = self._milestone
+        rounding = self._objective.precision.rounding * abs(self._loss)
+        if error < least_error or self._loss < loss - rounding:
+            self._milestone = (self._round, min(error, least_error), self._loss)
+            return False
+        return self._round > since + _MOST_IDLE_ROUNDS
+
     def _adopt_if_better(self, trial: _Trial, loss: float, smooth: Array, scales: Array) -> bool:
         """The first point is always adopted."""
-        loss, gradient, face = face_of(self._nonsmooth, trial.point, loss, smooth)
+        loss, gradient, face = face_of(self._objective.nonsmooth, trial.point, loss, smooth)
         if self._gradient.size:
             move = trial.point - self._point
             if not self._is_better(move, loss, gradient):
@@ -175,7 +189,7 @@ class _Search:
 
     def _is_better(self, move: Array, loss: float, gradient: Array) -> bool:
         slope = float(self._gradient @ move)
-        if abs(loss - self._loss) <= ROUNDING * abs(self._loss):
+        if abs(loss - self._loss) <= self._objective.precision.rounding * abs(self._loss):
             # Too close for the loss to tell; the trapezoid rule on the slopes still can.
             return float(gradient @ move) + slope < 0
         return loss <= self._loss + 1e-4 * min(slope, 0)

@@ -3,14 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hushsum_core.arrays import Array
+from hushsum_core.arrays import Array, as_numpy
 from hushsum_core.errors import InputError
 from hushsum_core.methods.differences import Differences, Gradient
 from hushsum_core.methods.nonsmooth import Nonsmooth
+from hushsum_core.methods.precision import DOUBLE, SINGLE, Precision
 
 # Above this many unknowns, a few Hessian-vector products cost less than the whole Hessian.
 DENSE_DIMENSION = 300
@@ -27,6 +29,12 @@ class Objective(ABC):
     usual_step: float | None = None
     # A term that the leader adds to the sum. Only a method on totals alone can.
     nonsmooth: Nonsmooth | None = None
+    # The coarsest of all parties', from the first total on.
+    precision = DOUBLE
+
+    @property
+    def own_precision(self) -> Precision:
+        return DOUBLE
 
     @abstractmethod
     def value_and_gradient(self, x: Array) -> tuple[float, Array]: ...
@@ -114,10 +122,36 @@ class CustomObjective(Objective):
     ) -> None:
         self._function = function
         self.nonsmooth = nonsmooth
-        bounds = (-math.inf, math.inf) if nonsmooth is None else (nonsmooth.lower, nonsmooth.upper)
-        self._start = np.clip(start, *bounds)
-        self._differences = Differences(self.gradient, *bounds)
+        self._bounds = (nonsmooth.lower, nonsmooth.upper) if nonsmooth else (-math.inf, math.inf)
+        self._start = np.clip(start, *self._bounds)
         self.dimension = len(start)
+        self._returned_float32 = False
+
+    @cached_property
+    def own_precision(self) -> Precision:
+        """Float32 may have been converted on its way out, and then it ends in 29 zero bits.
+
+        So may round numbers, but not also at a point that is anything but round.
+        """
+        first = np.append(*self.value_and_gradient(self._start))
+        if self._returned_float32:
+            return SINGLE
+        if not _fits_float32(first):
+            return DOUBLE
+        move = np.sin(np.arange(self.dimension) + 1) * np.maximum(np.abs(self._start), 1) / 100
+        forward = np.clip(self._start + move, *self._bounds)
+        nearby = np.where(
+            forward == self._start, np.clip(self._start - move, *self._bounds), forward
+        )
+        try:
+            second = np.append(*self.value_and_gradient(nearby))
+        except (ArithmeticError, ValueError):
+            return DOUBLE
+        return SINGLE if _fits_float32(second) and (first[1:] != second[1:]).any() else DOUBLE
+
+    @cached_property
+    def _differences(self) -> Differences:
+        return Differences(self.gradient, *self._bounds, self.own_precision)
 
     def start(self) -> Array:
         return self._start.copy()
@@ -142,9 +176,17 @@ class CustomObjective(Objective):
         answer = self._function(x.copy())
         shapes = [(), (self.dimension,), (self.dimension, self.dimension)]
         try:
-            parts = [np.array(part, dtype=np.float64) for part in answer]
+            given = [as_numpy(part) for part in answer]
+            parts = [part.astype(np.float64) for part in given]
         except (TypeError, ValueError):
-            parts = []
+            given = parts = []
+        if any(part.dtype.name in ("float16", "bfloat16") for part in given):
+            raise InputError(
+                "The objective returned 16-bit floats, which have too few digits to find an "
+                "optimum with. Compute it in float32 or float64.",
+                public="its objective returned 16-bit floats",
+            )
+        self._returned_float32 |= any(part.dtype == np.float32 for part in given)
         got = [part.shape for part in parts]
         if got not in (shapes, shapes[:2]):
             raise InputError(
@@ -153,3 +195,8 @@ class CustomObjective(Objective):
                 public="its objective returned the wrong shapes",
             )
         return parts
+
+
+def _fits_float32(values: Array) -> bool:
+    with np.errstate(over="ignore"):
+        return bool(np.isfinite(values).all() and (values.astype(np.float32) == values).all())

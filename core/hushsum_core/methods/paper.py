@@ -11,7 +11,6 @@ from hushsum_core.arrays import Array
 from hushsum_core.errors import ConvergenceError, InputError
 from hushsum_core.limits import MAX_ROUNDS
 from hushsum_core.methods import Method
-from hushsum_core.methods.accuracy import TOLERANCE
 from hushsum_core.methods.convergence import ConvergenceTest
 from hushsum_core.methods.derivatives import evaluate
 from hushsum_core.methods.evaluation import Evaluation
@@ -183,7 +182,8 @@ class _StoppingRule:
             answer = test.optimum()
             return _Decision("stop", error, None if found.accuracy is None else answer)
 
-        if test.converged and disagreement <= TOLERANCE:
+        tolerance = self._objective.precision.tolerance
+        if test.converged and disagreement <= tolerance:
             return stop()
         if self._party.rounds >= MAX_ROUNDS:
             test.give_up(
@@ -196,7 +196,7 @@ class _StoppingRule:
             self._best = remaining
             self._best_round = done
         elif done > 2 * self._best_round + 20 * self._party.net.size + 500:
-            if test.near_rounding and (disagreement if found.accuracy else error) <= 10 * TOLERANCE:
+            if test.near_rounding and (disagreement if found.accuracy else error) <= 10 * tolerance:
                 return stop()
             return self._fail(step, "stalled")
         return _Decision("go on", error)

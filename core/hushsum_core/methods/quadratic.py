@@ -35,9 +35,10 @@ class Quadratic:
         self.metric: Array = np.ones(len(scale)) if well_scaled else scale
         values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
         largest = float(np.abs(values).max()) or 1.0
-        self.singular = bool(
-            np.abs(values).min() < 100 * _FLATTEST * largest or diagonal.min() < _FAINTEST
-        )
+        least = int(np.abs(values).argmin())
+        self.flatness = abs(float(values[least])) / largest
+        self.flattest_direction: Array = vectors[:, least] / scale
+        self.singular = bool(self.flatness < 100 * _FLATTEST or diagonal.min() < _FAINTEST)
         self.saddle = bool(values[0] < -1e-5 * largest)
         roots = np.sqrt(np.maximum(np.abs(values), _FLATTEST * largest))
         self._root: Array = vectors * roots * scale[:, None]

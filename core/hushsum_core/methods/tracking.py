@@ -9,7 +9,6 @@ import numpy as np
 from hushsum_core.arrays import Array
 from hushsum_core.limits import MAX_ROUNDS
 from hushsum_core.methods import Method
-from hushsum_core.methods.accuracy import TOLERANCE
 from hushsum_core.methods.convergence import ConvergenceTest
 from hushsum_core.methods.derivatives import evaluate
 from hushsum_core.methods.evaluation import Evaluation
@@ -157,9 +156,10 @@ class _Planner:
         error = test.relative_error
         if error > _FAR and not self._objective.quadratic and self._step > _FIRST_STEP / 4:
             return STAGE_ROUNDS // 2
-        if self._rate <= 0 or error <= TOLERANCE:
+        tolerance = self._objective.precision.tolerance
+        if self._rate <= 0 or error <= tolerance:
             return STAGE_ROUNDS
-        needed = math.ceil(math.log(4 * error / TOLERANCE) / self._rate)
+        needed = math.ceil(math.log(4 * error / tolerance) / self._rate)
         return min(STAGE_ROUNDS, max(_SHORTEST_STAGE, needed))
 
     def _is_hopeless(self, error: float) -> bool:
