@@ -178,6 +178,8 @@ class RequestQueue:
         own = [pending for pending in self._queue if pending.listing.asked_by == asker.name]
         for pending in own:
             if pending.ask == ask:
+                # Mostly that connection is dead. If it is not, it must not wait for ever.
+                pending.tell_analyst(standing.Again("another connection took the request over"))
                 pending.analyst = analyst
                 return
             left_behind = pending.analyst is None and pending is not self._current
