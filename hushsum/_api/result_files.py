@@ -22,6 +22,8 @@ from hushsum_core.errors import InputError
 from hushsum_core.files import RESULT_FILE, decode_text, write_atomically
 from hushsum_core.models import FAMILIES
 
+_log = logging.getLogger("hushsum")
+
 _FILES = (RESULT_FILE, "coefficients.csv", "description.csv", "report.html")
 # The folder of a plan's tables.
 _TABLES = "tables"
@@ -114,6 +116,8 @@ def save_record(record: Record | PlanRecord, folder: Path) -> None:
         from hushsum._web.report import render_report
 
         write_atomically(folder / "report.html", render_report(record).encode())
+    except ModuleNotFoundError as error:
+        _log.warning("There is no report.html, because %s is not installed.", error.name)
     except OSError as error:
         raise InputError(f"Cannot save the result in {folder}: {error.strerror}.") from None
 

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from hushsum._cli import EXIT_INTERRUPTED
+from hushsum._cli.installation import COMMANDS_WITHOUT_TABLES, lacking, require_table_libraries
 from hushsum_core.errors import HushsumError, InputError, printable
 
 if TYPE_CHECKING:
@@ -128,7 +129,10 @@ def talking(verbose: bool, quiet: bool, as_json: bool = False) -> Iterator[Conso
     try:
         if verbose and quiet:
             raise InputError("--verbose and --quiet contradict each other. Give one.")
-        yield console
+        try:
+            yield console
+        except ModuleNotFoundError as error:
+            raise lacking([str(error.name).partition(".")[0]]) from None
     except HushsumError as error:
         console.fail(error.status, str(error))
         raise typer.Exit(error.exit_code) from None
@@ -166,6 +170,8 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
             return group(**{flag: given.pop(flag) for flag in inspect.signature(group).parameters})
 
         with talking(*build(groups["console"])) as console:
+            if function.__name__ not in COMMANDS_WITHOUT_TABLES:
+                require_table_libraries()
             built = {name: build(group) for name, group in groups.items() if name != "console"}
             function(console=console, **built, **given)
 
