@@ -9,7 +9,7 @@ import numpy as np
 
 from hushsum._api.graphs import graph_setting
 from hushsum_agent.data.options import ReadOptions
-from hushsum_core.arrays import Array
+from hushsum_core.arrays import Array, as_numpy
 from hushsum_core.errors import InputError, did_you_mean
 from hushsum_core.methods import DEFAULT_METHOD
 from hushsum_core.methods.settings import Settings
@@ -155,7 +155,7 @@ def plain(value: Any) -> Any:
 
 def start_point(start: Any) -> Array:
     try:
-        point = np.array(start, dtype=np.float64)
+        point = as_numpy(start).astype(np.float64)
     except (TypeError, ValueError):
         point = np.empty(0)
     if point.ndim != 1 or not point.size or not np.isfinite(point).all():

@@ -104,7 +104,7 @@ def test_tensors_are_taken_as_they_come_and_the_result_warns():
         return lambda x: [Tensor(part) for part in function(x)]
 
     functions, expected = three_parties(1)
-    result = hushsum.solve([in_tensors(each) for each in functions], np.zeros(5))
+    result = hushsum.solve([in_tensors(each) for each in functions], Tensor(np.zeros(5)))
     assert_allclose(result.x, expected.params, 1e-3)
     assert any("float32" in warning for warning in result.warnings)
 
