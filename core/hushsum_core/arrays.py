@@ -1,5 +1,6 @@
 """The array types that the whole project passes around, and the packing of symmetric matrices."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,17 @@ def as_numpy(values: Any) -> NDArray[Any]:
     return np.asarray(values)
 
 
+@lru_cache(maxsize=4)
+def _upper(size: int) -> Mask:
+    return ~np.tri(size, k=-1, dtype=np.bool_)
+
+
 def upper_half(symmetric: Array) -> Array:
-    return symmetric[np.triu_indices(len(symmetric))]
+    return symmetric[_upper(len(symmetric))]
 
 
 def from_upper_half(values: Array, size: int) -> Array:
     symmetric = np.empty((size, size))
-    upper = np.triu_indices(size)
+    upper = _upper(size)
     symmetric[upper] = symmetric.T[upper] = values
     return symmetric

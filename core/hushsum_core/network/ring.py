@@ -6,6 +6,8 @@ that the sum of 2^13 such numbers cannot wrap. The narrow ring has two limbs, an
 numbers below 2^52. Limbs are held in int64, and may run over between calls of `carry`.
 """
 
+import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,8 @@ _MANTISSA_BITS = 53
 _COUNT_FRACTION_BITS = 8
 # Larger floats look like counts by chance ever more often, and from 2^44 they all do.
 _LARGEST_COUNT = 2.0**32
+# Up to this many elements, Python's integers give the same bits faster than NumPy's many calls.
+_FEW = 32
 
 Limbs = NDArray[np.int64]
 
@@ -36,6 +40,8 @@ class Ring(NamedTuple):
 
 WIDE = Ring(12, 200, 2.0**170)
 NARROW = Ring(2, 0, 2.0**52)
+_WEIGHTS = [1 << 32 * limb for limb in range(WIDE.limbs)]
+_MODULUS = 1 << 32 * WIDE.limbs
 
 
 def fits(values: Array, ring: Ring = WIDE) -> bool:
@@ -75,6 +81,29 @@ def dither(values: Array, random: "np.random.Generator") -> Limbs:
     return limbs
 
 
+def share(values: Array, ring: Ring, random: "np.random.Generator") -> Limbs:
+    """The values encoded, and in the wide ring dithered."""
+    if ring is NARROW:
+        return encode(values, ring)
+    if len(values) > _FEW:
+        return encode(values) + dither(values, random)
+    floats = values.tolist()
+    last_places = [
+        0
+        if abs(value) <= _LARGEST_COUNT and (value * 2**_COUNT_FRACTION_BITS).is_integer()
+        else max(0, math.frexp(value)[1] + WIDE.fraction_bits - _MANTISSA_BITS)
+        for value in floats
+    ]
+    noise = random.integers(0, 2**32, (max(last_places) // 32 + 1, len(floats))).T.tolist()
+    elements = []
+    for value, last_place, (highest, *lower) in zip(floats, last_places, noise, strict=True):
+        top, bits = divmod(last_place, 32)
+        below = sum(map(operator.mul, lower[:top], _WEIGHTS)) + (highest >> 32 - bits << 32 * top)
+        element = int(value * 2.0**WIDE.fraction_bits) + below - (1 << last_place >> 1)
+        elements.append((element % _MODULUS).to_bytes(WIDE.element_bytes, "little"))
+    return np.frombuffer(b"".join(elements), "<u4").reshape(-1, WIDE.limbs).T.astype(np.int64, "C")
+
+
 def _are_counts(values: Array) -> NDArray[np.bool_]:
     short = np.ldexp(values, _COUNT_FRACTION_BITS) % 1 == 0
     counts: NDArray[np.bool_] = short & (np.abs(values) <= _LARGEST_COUNT)
@@ -83,8 +112,14 @@ def _are_counts(values: Array) -> NDArray[np.bool_]:
 
 def carry(limbs: Limbs) -> Limbs:
     """Reduce in place to the canonical form, in which no trace of the addends remains."""
-    for low in range(len(limbs) - 1):
-        limbs[low + 1] += limbs[low] >> 32
+    if limbs.shape[-1] <= _FEW:
+        # Masked limbs are random, so a carry seldom runs on.
+        while np.count_nonzero(over := limbs[:-1] >> 32):
+            limbs[:-1] &= _LIMB_MASK
+            limbs[1:] += over
+    else:
+        for low in range(len(limbs) - 1):
+            limbs[low + 1] += limbs[low] >> 32
     limbs &= _LIMB_MASK
     return limbs
 
@@ -101,6 +136,11 @@ def decode(limbs: Limbs) -> Array:
     """The nearest float to each element, ties to even."""
     if len(limbs) == NARROW.limbs:
         return np.asarray(carry(limbs)[1] << 32 | limbs[0], dtype=np.float64)
+    if limbs.shape[1] <= _FEW:
+        wholes = (sum(map(operator.mul, column, _WEIGHTS)) for column in limbs.T.tolist())
+        half = _MODULUS // 2
+        unit = 2**WIDE.fraction_bits
+        return np.array([((whole + half) % _MODULUS - half) / unit for whole in wholes])
     sign = np.where(carry(limbs)[-1] >> 31, -1, 1)
     padded = np.zeros((WIDE.limbs + 2, limbs.shape[1]), dtype=np.int64)
     padded[2:] = carry(limbs * sign)

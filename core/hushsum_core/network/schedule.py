@@ -77,6 +77,7 @@ class LocalSchedule:
         self._degree = degree
         self._request = request
         self._windows: dict[tuple[int, int], ActiveEdges | None] = {}
+        self._latest: dict[int, tuple[int, ActiveEdges]] = {}
         # The first windows of both classes come unasked.
         for key in first_windows():
             self._windows[key] = None
@@ -90,6 +91,9 @@ class LocalSchedule:
         self._windows[traffic, index] = flat.reshape(WINDOW_ROUNDS, self._degree)
 
     def window(self, traffic: int, index: int) -> Steps[ActiveEdges]:
+        if (latest := self._latest.get(traffic)) is not None and latest[0] == index:
+            return latest[1]
+        self._latest.pop(traffic, None)
         wanted = range(index, index + WINDOWS_AHEAD)
         for key in [key for key in self._windows if key[0] == traffic and key[1] not in wanted]:
             del self._windows[key]
@@ -99,6 +103,7 @@ class LocalSchedule:
                 self._request(traffic, ahead)
         while (mask := self._windows[traffic, index]) is None:
             yield
+        self._latest[traffic] = (index, mask)
         return mask
 
 

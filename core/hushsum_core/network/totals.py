@@ -66,12 +66,16 @@ def total(
     element, zero in every true share, then tells the leader, who gets NaN throughout.
     """
     flat = {
-        name: upper_half(share.matrix) if isinstance(share, Symmetric) else np.ravel(share)
+        name: upper_half(share.matrix)
+        if isinstance(share, Symmetric)
+        else np.asarray(share).ravel()
         for name, share in shares.items()
     }
     values = np.concatenate([*flat.values(), [0.0]], dtype=np.float64)
-    noise = np.repeat([*(name in withheld for name in flat), False], [*map(len, flat.values()), 1])
-    values[noise] = 0.0
+    noise = np.zeros(len(values), np.bool_)
+    if withheld:
+        noise[:-1] = np.repeat([name in withheld for name in flat], [*map(len, flat.values())])
+        values[noise] = 0.0
     fits = ring.fits(values, within)
     if strict and not fits:
         net.note_fault(
@@ -119,10 +123,8 @@ def _secure_sum(net: Network, values: Array, noise: Mask, within: ring.Ring) -> 
     size = _PIECE_BYTES // within.element_bytes
     for start in range(0, len(values), size):
         piece = slice(start, start + size)
-        limbs = ring.encode(values[piece], within)
-        if within is ring.WIDE:
-            limbs += ring.dither(values[piece], net.dither)
-        if count := int(noise[piece].sum()):
+        limbs = ring.share(values[piece], within, net.dither)
+        if count := int(np.count_nonzero(noise[piece])):
             limbs[:, noise[piece]] = ring.from_bytes(
                 os.urandom(count * within.element_bytes), within.limbs
             )

@@ -1,6 +1,6 @@
 """Typed msgpack for everything but round messages. Arrays travel as raw little-endian bytes."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgpack
 import msgspec
@@ -15,6 +15,13 @@ T = TypeVar("T")
 
 class MalformedError(Exception):
     """Bytes that do not hold the expected type. Callers know whom to blame."""
+
+
+class _PlainArray(NamedTuple):
+    """A class, because msgspec then works out its layout only once."""
+
+    shape: list[int]
+    raw: bytes
 
 
 def pack(value: object) -> bytes:
@@ -42,7 +49,7 @@ def _array_to_plain(value: object) -> object:
 
 
 def _array_from_plain(_kind: type, plain: Any) -> Array:
-    shape, raw = msgspec.convert(plain, tuple[list[int], bytes], builtin_types=(bytes,))
+    shape, raw = msgspec.convert(plain, _PlainArray, builtin_types=(bytes,))
     array = np.frombuffer(raw, dtype="<f8").reshape(shape)
     if not np.isfinite(array).all():
         raise ValueError("not finite")

@@ -126,3 +126,19 @@ def test_a_long_decision_reaches_everyone_bit_for_bit():
     driver, values = driver_for(5, graph="ring"), np.random.default_rng(0).normal(size=200_000)
     programs = [decide_array(party.net, values.shape, lambda: values) for party in driver.parties]
     assert all(np.array_equal(found, values) for found in driver.run(programs))
+
+
+def test_few_elements_get_the_bits_that_many_would(monkeypatch):
+    random = np.random.default_rng(0)
+    edges = [0.0, -0.0, 1.0, -0.25, 2.0**32, 2.0**33, 5e-324, -(2.0**-150), 1.1 * 2.0**12, 1e51]
+    cases = [np.array(edges), np.zeros(1)]
+    cases += [random.normal(size=20) * 10.0 ** random.uniform(-70, 50, 20) for _ in range(100)]
+
+    def outcomes():
+        dither = np.random.default_rng(1)
+        shares = [ring.share(values, ring.WIDE, dither) for values in cases]
+        return [(ring.decode(-3 * limbs).tolist(), ring.to_bytes(limbs - 7)) for limbs in shares]
+
+    few = outcomes()
+    monkeypatch.setattr(ring, "_FEW", 0)
+    assert few == outcomes()
