@@ -11,6 +11,7 @@ from failing_links import failing_links
 from latency import time_to_an_answer
 from plans import one_plan
 from pooling import beside_scikit_learn, beside_scipy, many_rows, stroke_trial
+from programs import memory_over_calls, warm_calls
 from rates import rates, start_up, tracking_rate
 from relayed import handshake, through_the_relay
 from scale import many_agents, many_unknowns
@@ -21,6 +22,8 @@ SECTIONS = {
     "solve": beside_scipy,
     "stroke": stroke_trial,
     "plan": one_plan,
+    "programs": warm_calls,
+    "calls": memory_over_calls,
     "rates": rates,
     "tracking": tracking_rate,
     "start-up": start_up,

@@ -11,9 +11,10 @@ from hushsum_core.errors import ConvergenceError, HushsumError, InputError, Part
 
 if TYPE_CHECKING:
     from hushsum._api.cluster import Cluster, local_cluster
-    from hushsum._api.local import describe, fit, solve
+    from hushsum._api.local import describe, fit, solve, spawn
     from hushsum._api.party import run_agent
     from hushsum._api.plans import run_plan
+    from hushsum._api.programs import Participant
     from hushsum._api.results import Description, FitResult, PlanResult, Result, load_result
     from hushsum._api.sites import Sites, connect
     from hushsum_agent.data.options import ReadOptions
@@ -28,6 +29,7 @@ __all__ = [
     "FitResult",
     "HushsumError",
     "InputError",
+    "Participant",
     "PartyError",
     "PlanResult",
     "Policy",
@@ -42,13 +44,15 @@ __all__ = [
     "run_agent",
     "run_plan",
     "solve",
+    "spawn",
 ]
 
 _HOMES = {
     "hushsum._api.cluster": ("Cluster", "local_cluster"),
-    "hushsum._api.local": ("describe", "fit", "solve"),
+    "hushsum._api.local": ("describe", "fit", "solve", "spawn"),
     "hushsum._api.party": ("run_agent",),
     "hushsum._api.plans": ("run_plan",),
+    "hushsum._api.programs": ("Participant",),
     "hushsum._api.results": ("Description", "FitResult", "PlanResult", "Result", "load_result"),
     "hushsum._api.sites": ("Sites", "connect"),
     "hushsum_agent.owner.policy": ("Policy",),

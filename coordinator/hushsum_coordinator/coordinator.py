@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from hushsum_coordinator.attempt import AttemptState
 from hushsum_coordinator.liveness import Connection, PartyState, StallDetector
-from hushsum_core.errors import InputError, PartyError, printable
+from hushsum_core.errors import InputError, PartyError, listed, printable
 from hushsum_core.limits import MAX_IDLE_STARTS
 from hushsum_core.network.graphs import Graph
 from hushsum_core.network.schedule import Schedule
@@ -86,13 +86,15 @@ class Coordinator:
         if not self.has_business(party, connection, join):
             return False
         state = self.parties[party]
-        if state.dropped:
+        if state.dropped and not (join.program and self.ending is None):
             reason = f"{control.WENT_ON_WITHOUT} {state.name}, which was away for too long."
             connection.send(control.End(PartyError.exit_code, reason))
         elif state.process != join.process and state.heard_within(TAKEOVER_AFTER):
             connection.send(control.AlreadyConnected())
             self.refused += 1
         else:
+            state.dropped = False
+            state.program = join.program
             self._admit(party, connection, join.process, now)
             return True
         return False
@@ -172,7 +174,7 @@ class Coordinator:
         state = self.parties[party]
         if offer.hello.party != party:
             self.fail(f"{state.name} sent a handshake key in another party's name.", now)
-        elif self.attempt is not None and self.attempt.hellos[party] == offer.hello:
+        elif self.attempt is not None and self.attempt.hellos.get(party) == offer.hello:
             state.offered = True
             self.attempt.retell(party)
         else:
@@ -197,6 +199,10 @@ class Coordinator:
             state.hello for state in self.present if state.hello is not None and state.offered
         ]
         if len(hellos) < len(self.present):
+            return
+        programs = [state.name for state in self.present if state.program]
+        if 0 < len(programs) < len(hellos):
+            self.fail(f"Only {listed(programs)} came with a program. Give every party one.", now)
             return
         try:
             graph = self.study.graph_among([hello.party for hello in hellos])
@@ -224,6 +230,8 @@ class Coordinator:
         absent = [state for state in self.present if state.absence.expired(now)]
         if absent:
             self._give_up_on(absent, now)
+        elif difference := self._stall.differing_calls(heartbeats):
+            self.fail(difference, now)
         elif self.attempt is not None and self._stall.expired(now) and not self.missing:
             self.fail(self._stall.explain(heartbeats), now)
 
@@ -245,6 +253,7 @@ class Coordinator:
                 state.connection.close()
             state.connection = None
             state.offered = False
+            state.hello = None
             state.dropped = True
         self._abandon_attempt()
         self._begin_if_ready(now)

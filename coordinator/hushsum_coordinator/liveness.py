@@ -40,14 +40,15 @@ class PartyState:
     note: str = ""
     declined: bool = False
     dropped: bool = False
+    program: bool = False
     told_of_end: bool = False
-    furthest_round: int = 0
+    furthest: tuple[int, int] = (0, 0)
     idle_starts: int = 0
 
     def take_heartbeat(self, heartbeat: control.Heartbeat) -> None:
         self.heartbeat = heartbeat
-        if heartbeat.rounds > self.furthest_round:
-            self.furthest_round = heartbeat.rounds
+        if (reached := (heartbeat.call[0], heartbeat.rounds)) > self.furthest:
+            self.furthest = reached
             self.idle_starts = 0
 
     def heard_within(self, seconds: float) -> bool:
@@ -62,6 +63,11 @@ class PartyState:
     @property
     def described(self) -> str:
         return f"{self.name} ({self.note})" if self.note else self.name
+
+
+def _in_call(heartbeat: Heartbeat) -> str:
+    number, what = heartbeat.call
+    return f" in call {number} ({printable(what)})" if number else ""
 
 
 class StallDetector:
@@ -101,10 +107,21 @@ class StallDetector:
             return f"The run waits for the computation at {listed(slow)}."
         return ""
 
+    def differing_calls(self, heartbeats: Mapping[int, Heartbeat]) -> str:
+        """Parties that wait for each other in different calls may never see each other's label."""
+        first: dict[int, int] = {}
+        for party, heartbeat in heartbeats.items():
+            number = heartbeat.call[0]
+            other = first.setdefault(number, party)
+            if number and heartbeats[other].call != heartbeat.call:
+                calls = {self._study.names[each]: heartbeats[each].call for each in (other, party)}
+                return printable(control.calls_differ(calls), 2000)
+        return ""
+
     def explain(self, heartbeats: Mapping[int, Heartbeat]) -> str:
         names = self._study.names
         waits = [
-            f"{names[party]} waits for {names[other]}"
+            f"{names[party]} waits for {names[other]}{_in_call(heartbeat)}"
             for party, heartbeat in heartbeats.items()
             if (other := heartbeat.waiting_for) is not None and other < len(names)
         ]

@@ -66,6 +66,10 @@ class Metrics(msgspec.Struct, frozen=True):
     detours: tuple[Detour, ...] = ()
     # The place of the step that a plan has reached.
     step: int = 0
+    # The call that a program has reached.
+    call: int = 0
+    # The moving demo's target and estimate, in two unknowns each. Only its launcher knows them.
+    track: tuple[tuple[float, ...], ...] = ()
     # A standing study's latest requests, the newest first.
     requests: tuple[Listing, ...] | None = None
 
@@ -128,6 +132,7 @@ def measure(
         hold_up=coordinator.hold_up,
         detours=coordinator.detours.all,
         step=heartbeats[0].step,
+        call=max(heartbeat.call[0] for heartbeat in heartbeats),
     )
 
 

@@ -16,6 +16,10 @@ MAX_PERIOD = 1_000
 MIN_EDGE_PROB = 0.01
 # Unknowns of your own objective
 MAX_DIMENSION = 4_000_000
+# Axes of an array in a program's `sum`
+MAX_AXES = 16
+# Numbers for one receiver in a program's `exchange`
+MAX_EXCHANGED = 250_000  # Half a link's window, since all send before any receives.
 # Agents times rows times unknowns in a demo
 MAX_DEMO_NUMBERS = 2**28
 # Rounds, unless `rounds` is set

@@ -7,11 +7,11 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 from numpy.typing import ArrayLike
 
-from hushsum._api.local import await_record, local_run
+from hushsum._api.local import await_record, await_returns, local_run, program_run
 from hushsum._api.options import (
     ClusterOptions,
     RunOptions,
@@ -26,6 +26,7 @@ from hushsum._api.parties import (
     name_parties,
     reading_by_party,
 )
+from hushsum._api.programs import Program
 from hushsum._api.results import Result, result_of
 from hushsum_agent.owner.site_file import SiteSettings
 from hushsum_agent.run.tasks import late_imports
@@ -39,6 +40,8 @@ from hushsum_deploy.local.launcher import LocalRun
 from hushsum_deploy.local.roles import OWN_RUN, Role
 
 _ANALYST = "analyst"
+
+Part: TypeAlias = "Data | UserFunction | Program | None"
 
 
 class Cluster:
@@ -56,7 +59,9 @@ class Cluster:
         study: Path,
         keys: dict[str, Path],
         states: dict[str, Path],
+        programs: bool = False,
     ) -> None:
+        self._programs = programs
         self._run = run
         self._disturbances = disturbances
         self.study: Path = study
@@ -69,7 +74,15 @@ class Cluster:
         """Wait for the run. Raises its error, or TimeoutError after `timeout` seconds."""
         if self._run.study.standing:
             raise InputError("A standing study has no result of its own. Use `hushsum.connect`.")
+        if self._programs:
+            raise InputError("Programs have no one result. Use `returned`.")
         return result_of(await_record(self._run, timeout))
+
+    def returned(self, timeout: float | None = None) -> dict[str, Any]:
+        """Wait likewise for `programs`, and give what each returned, by party."""
+        if not self._programs:
+            raise InputError("This cluster runs no programs. Use `result`.")
+        return await_returns(self._run, timeout)
 
     def cut(self, a: str, b: str) -> None:
         """Drop everything between two neighbours, in both directions and without telling them."""
@@ -90,12 +103,13 @@ class Cluster:
 
 @contextlib.contextmanager
 def local_cluster(
-    parties: "Sequence[Data | UserFunction | None] | Mapping[str, Data | UserFunction | None]",
+    parties: "Sequence[Part] | Mapping[str, Part]",
     formula: str | None = None,
     *,
     start: ArrayLike | None = None,
     read: Reading = None,
     standing: bool = False,
+    programs: bool = False,
     cut: Iterable[tuple[str, str]] = (),
     **options: Unpack[ClusterOptions],
 ) -> Iterator[Cluster]:
@@ -104,7 +118,7 @@ def local_cluster(
     It takes what `fit` takes, or objectives and `start` as `solve` does. A party given as None is
     left to an agent of your own. With `standing`, it takes no model, and serves requests with the
     guards on. The pairs of parties in `cut` start with their link cut. No process or file outlives
-    the block.
+    the block. With `programs`, the parties are programs, as for `spawn`.
     """
     from hushsum_keydist.identity import Identity
 
@@ -122,7 +136,11 @@ def local_cluster(
 
         point = None if start is None else start_point(start)
         states: dict[str, Path] = {}
-        if not standing:
+        if programs:
+            if standing or any(given is not None for given in (formula, start, read)):
+                raise InputError("Programs bring their own problems. Give only a run's options.")
+            run = program_run(parties, options, reserve)
+        elif not standing:
             run = local_run(parties, point, read, {**options, "formula": formula}, reserve=reserve)
         elif (
             formula is not None or start is not None or options.keys() - RunOptions.__annotations__
@@ -137,7 +155,7 @@ def local_cluster(
             study.write_text(format_study(run.study), encoding="utf-8")
             if standing:
                 _await_sites(run, study, keys[_ANALYST])
-            yield Cluster(run, disturbances, study, keys, states)
+            yield Cluster(run, disturbances, study, keys, states, programs)
 
 
 def _standing_run(

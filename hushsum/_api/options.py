@@ -1,6 +1,6 @@
 """The options that a caller passes, as checked models and settings."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike, fspath
 from typing import Any, TypedDict, TypeVar
 
@@ -56,13 +56,24 @@ class FitOptions(RunOptions, ModelOptions, total=False):
     pass
 
 
-class SolveOptions(RunOptions, total=False):
+class ProblemOptions(TypedDict, total=False):
+    """What each `solve` of a program may have of its own."""
+
+    method: str
+    step: float | None
+    rounds: int | None
     l1: float
     bounds: Any
+    tol: float | None
+    callback: Callable[[Array], object] | None
 
 
-class ClusterOptions(FitOptions, total=False):
-    bounds: Any
+class SolveOptions(RunOptions, ProblemOptions, total=False):
+    pass
+
+
+class ClusterOptions(FitOptions, ProblemOptions, total=False):
+    pass
 
 
 class DescribeOptions(TableOptions, total=False):

@@ -3,17 +3,15 @@
 import pickle
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.owner.site_file import SiteTable, load_site
-from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError, did_you_mean, printable
 from hushsum_core.limits import MAX_NAME_CHARS
-from hushsum_core.methods.objectives import UserFunction
 
 if TYPE_CHECKING:
     from hushsum_agent.data.tables import Source
@@ -84,20 +82,20 @@ class PickledFunction:
     cloudpickle carries what plain pickle cannot: closures, and functions from a notebook.
     """
 
-    def __init__(self, function: UserFunction, party: str) -> None:
+    def __init__(self, function: Callable[[Any], Any], party: str, what: str = "objective") -> None:
         import cloudpickle
 
         try:
             self._packed = cloudpickle.dumps(function)
         except (pickle.PicklingError, TypeError, ValueError) as error:
             raise InputError(
-                f"The objective of {party} cannot be sent to its process: {error}. Open files "
+                f"The {what} of {party} cannot be sent to its process: {error}. Open files "
                 "and connections inside the function, not around it."
             ) from None
-        self._function: UserFunction | None = None
+        self._function: Callable[[Any], Any] | None = None
 
-    def __call__(self, x: Array) -> Sequence[Any]:
+    def __call__(self, argument: Any) -> Any:
         if self._function is None:
             self._function = pickle.loads(self._packed)
             self._packed = b""
-        return self._function(x)
+        return self._function(argument)

@@ -4,12 +4,14 @@ import logging
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from hushsum._api.options import start_point
 from hushsum._api.parties import Data
-from hushsum._api.results import Result, result_of
+from hushsum._api.programs import Program, program_task
+from hushsum._api.results import result_of
 from hushsum._results.record import Record, make_record
 from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.owner.ledger import Ledger
@@ -43,7 +45,8 @@ async def run_agent(
     listen: str | None = None,
     state: str | PathLike[str] | None = None,
     site: str | PathLike[str] | None = None,
-) -> Result:
+    program: Program | None = None,
+) -> Any:
     """Take part in a study as the party that `key` belongs to, as `hushsum agent` does.
 
     Give `data` for a regression, or `objective` where the study's model is a `dimension`. The first
@@ -51,16 +54,24 @@ async def run_agent(
     if `state` names a folder. A `site` file takes the place of `policy`, and can name the data. It
     never blocks the event loop, which on Windows must be a selector loop. Cancelling leaves the
     run.
+
+    It returns a `Result`. With a `program` in place of an objective, it returns what that returned.
     """
     if site is not None and policy is not None:
         raise InputError("Give the policy in one place: in the site file, or as `policy`.")
     owner = load_site(None if site is None else Path(site), read or ReadOptions(), {})
+    folder = None if state is None else Path(state)
+    if program is not None:
+        if not callable(program) or any(given is not None for given in (data, objective, start)):
+            raise InputError("Give a function as the program, and no data, objective or start.")
+        own = program_task(program)
+        await take_part(Path(study), Path(key), own, policy or owner.policy, listen, folder)
+        return own.returned
     task: Task | None = table_task(owner, data)
     if objective is not None and data is None:
         task = ObjectiveTask(objective, None if start is None else start_point(start))
     elif task is None or objective is not None:
         raise InputError("Give either data or an objective.")
-    folder = None if state is None else Path(state)
     record, checkpoint = await take_part(
         Path(study), Path(key), task, policy or owner.policy, listen, folder
     )

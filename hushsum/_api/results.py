@@ -35,6 +35,7 @@ class Result:
     fixed their number. `parties` are those whose data is in the result, and `privacy` says what
     they could learn. Always read the `warnings`. `detours` maps each link that was down, as
     (sender, receiver), to the parties that last carried it, or to none if the relay did.
+    `history` has pairs of a round and the estimated relative distance to the optimum by then.
     """
 
     def __init__(self, record: Record) -> None:
@@ -43,6 +44,7 @@ class Result:
         self.converged: bool = record.status == "converged"
         self.method: str = record.method
         self.rounds: int = record.rounds
+        self.history: tuple[tuple[int, float], ...] = record.history
         self.parties: tuple[str, ...] = record.parties
         self.privacy: str = record.privacy
         self.warnings: tuple[str, ...] = record.warnings

@@ -17,6 +17,10 @@ def demo(
     agents: Annotated[int, Option(metavar="N", help="Sensors, one process each.")] = 6,
     rows: Annotated[int, Option(metavar="N", help="Measurements at each sensor.")] = 3,
     dim: Annotated[int, Option(metavar="N", help="Unknowns.")] = 2,
+    moving: Annotated[
+        bool, Option("--moving", help="Follow a moving target, by default with `sealed`.")
+    ] = False,
+    readings: Annotated[int, Option(metavar="N", help="How many, with --moving.")] = 100,
     out: flags.Out = None,
     http: flags.Http = None,
 ) -> None:
@@ -26,11 +30,13 @@ def demo(
     Example:
       hushsum demo --agents 8 --graph ring
     """
-    from hushsum._api.demo import run_demo
+    from hushsum._api.demo import run_demo, run_moving_demo
+
+    run = partial(run_moving_demo, readings=readings) if moving else run_demo
 
     with saving_in(console, out):
         with watching(console, local=True, http=http) as on_metrics:
-            record = run_demo(agents, rows, dim, {"graph": "chords"} | options, on_metrics)
+            record = run(agents, rows, dim, {"graph": "chords"} | options, on_metrics)
         deliver(console, record, out)
 
 

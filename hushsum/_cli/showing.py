@@ -89,7 +89,8 @@ def show_metrics(
     elif metrics.requests is not None and (metrics.state != "waiting" or not metrics.missing):
         console.progress("Ready for requests")
     elif metrics.state == "running":
-        console.progress(stage, how_far(metrics.round, metrics.relative_error))
+        far = how_far(metrics.round, metrics.relative_error)
+        console.progress(stage, f"call {metrics.call:,}, {far}" if metrics.call else far)
     elif metrics.state == "keys":
         console.progress("Starting" if local else "Exchanging keys")
     elif metrics.state == "waiting" and local:

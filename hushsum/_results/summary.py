@@ -78,4 +78,4 @@ def _optimum(record: Record) -> list[str]:
     lines = [f"x = [{shown}]"]
     if record.max_error is not None:
         lines.append(f"Worst agent's distance from the pooled optimum: {record.max_error:.1e}")
-    return [*lines, ""]
+    return [*lines, *(record.notes or ()), ""]

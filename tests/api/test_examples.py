@@ -1,6 +1,8 @@
 """The examples run, and print the pooled answer."""
 
+import json
 import re
+import runpy
 import subprocess
 import sys
 
@@ -66,3 +68,45 @@ def test_a_study_from_table_one_to_a_hazard_ratio():
         r"^arm\[T.treated\] +(\S+)", printed.partition("Hazard ratios")[2], re.MULTILINE
     )
     assert float(ratio[1]) == pytest.approx(0.7, abs=0.08)
+
+
+def printed_lists(text):
+    return [json.loads(line.partition(": ")[2]) for line in text.splitlines()]
+
+
+def test_moving_target(tmp_path):
+    example = runpy.run_path(str(EXAMPLES / "moving_target.py"))
+    last = example["READINGS"] - 1
+    distances = [example["measure"](sensor, last) for sensor in range(6)]
+    expected = optimize.least_squares(
+        lambda x: np.linalg.norm(x - example["POSTS"], axis=1) - distances,
+        example["target"](last),
+        xtol=1e-15,
+        ftol=1e-15,
+    )
+    (position,) = printed_lists(run("moving_target.py", tmp_path / "track.png"))
+    np.testing.assert_allclose(position, expected.x, atol=1e-6)
+    assert (tmp_path / "track.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_economic_dispatch():
+    plants = runpy.run_path(str(EXAMPLES / "economic_dispatch.py"))["PLANTS"].values()
+    a, b, capacity, demands = map(np.array, zip(*plants, strict=True))
+    plans = np.transpose(printed_lists(run("economic_dispatch.py")))
+    for plan, demand in zip(plans, demands.sum(axis=0), strict=True):
+        expected = optimize.minimize(
+            lambda p: (a @ p**2 + b @ p, 2 * a * p + b),
+            capacity / 2,
+            jac=True,
+            bounds=optimize.Bounds(0, capacity),
+            constraints=optimize.LinearConstraint(np.ones(3), demand, demand),
+            tol=1e-12,
+        )
+        np.testing.assert_allclose(plan, expected.x, atol=1e-3)
+
+
+def test_push_diging():
+    rows = runpy.run_path(str(EXAMPLES / "push_diging.py"))["rows"]
+    matrix, observed = map(np.concatenate, zip(*map(rows, range(5)), strict=True))
+    expected = np.linalg.lstsq(matrix, observed, rcond=None)[0]
+    np.testing.assert_allclose(printed_lists(run("push_diging.py")), [expected] * 5, 1e-8)

@@ -145,3 +145,22 @@ def test_a_partys_reason_cannot_steer_a_terminal(caplog):
 def test_a_heartbeat_may_name_a_party_that_does_not_exist(claim):
     stall = StallDetector(Scene().study, 0)
     assert "party0" not in stall.explain({0: control.Heartbeat("totals", **claim)})
+
+
+def test_parties_that_wait_in_different_calls_are_named():
+    scene = Scene().begin()
+    for party, call in enumerate([(4, "exchange"), (5, "exchange"), (5, "exchange")]):
+        scene.say(party, control.Heartbeat("totals", call=call))
+    scene.coordinator.tick(0)
+    assert scene.coordinator.ending is None
+    scene.say(0, control.Heartbeat("totals", call=(5, ESCAPE)))
+    scene.coordinator.tick(0)
+    reason = scene.coordinator.ending.reason
+    assert "call 5 of party0 is a [2Jb, but call 5 of party1 is exchange" in reason
+
+
+def test_a_program_does_not_run_beside_an_objective():
+    scene = Scene()
+    join = control.Join(b"process", scene.study.field_digests, program=True)
+    scene.coordinator.join(1, scene.lines[1], join, 0)
+    assert "Only party1 came with a program" in scene.begin().coordinator.ending.reason

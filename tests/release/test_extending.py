@@ -315,6 +315,8 @@ def test_the_table_of_options_agrees_with_the_models_fields():
 )
 def test_the_typed_model_options_agree_with_the_table(typed, kinds, given_otherwise):
     keywords = typed.__annotations__.keys() - Settings.__struct_fields__
+    # These two are a party's own, and no part of a study.
+    keywords -= {"tol", "callback"}
     assert keywords == options_of(*kinds).keys() - given_otherwise - set(OF_PLANS)
 
 

@@ -100,9 +100,7 @@ def check_study(policy: Policy, study: Study) -> None:
             f"This one's fingerprint is {study.fingerprint}, not {policy.fingerprint}. Find out "
             "what was changed, and pin the new one if you agree.",
         )
-    if (method := study.run.method) not in policy.allow_methods:
-        consent = how_to_allow("methods", policy.allow_methods, [method])
-        refuse(f"the {method} method", f"{METHODS[method].leaks} To consent, {consent}")
+    check_method(policy, study.run.method)
     check_parties(policy, len(study.parties))
     risks = risky_settings(study.run)
     if unasked := [name for name in risks if name not in policy.allow_settings]:
@@ -112,6 +110,12 @@ def check_study(policy: Policy, study: Study) -> None:
         if policy.min_count is not None:
             refuse(f"the study's {' and '.join(unasked)}", advice)
         _log.warning("%s %s", advice, HOW_TO_ENFORCE)
+
+
+def check_method(policy: Policy, method: str) -> None:
+    if method not in policy.allow_methods:
+        consent = how_to_allow("methods", policy.allow_methods, [method])
+        refuse(f"the {method} method", f"{METHODS[method].leaks} To consent, {consent}")
 
 
 def how_to_allow(what: str, allowed: Collection[str], wanted: Collection[str]) -> str:

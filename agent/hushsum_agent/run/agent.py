@@ -88,7 +88,8 @@ class Agent:
         self._task = task
         self._transport = transport
         self._policy = policy
-        self._checkpoint = checkpoint
+        # A program's state is its own, and the others tell it where to go on.
+        self._checkpoint = checkpoint = None if task.has_program else checkpoint
         self._on_status = on_status
         self._on_loaded = on_loaded
         self._party = find_party(study, identity)
@@ -99,7 +100,10 @@ class Agent:
         self._worker = Worker(
             transport, self._routes.for_zeromq, task, self._timeouts, self, make_attempt
         )
-        self._session = Session(study, identity, self._party, policy, checkpoint, self._worker)
+        self._session = Session(
+            study, identity, self._party, policy, checkpoint, self._worker, program=task.has_program
+        )
+        task.detours = self._session.detours
         self._client: CoordinatorClient | None = None
         self._trouble = ""
         self._duplicate_refusals = self._rejected = 0

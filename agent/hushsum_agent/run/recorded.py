@@ -38,6 +38,8 @@ async def run_recorded(
         # A request has been through a review, which can do more than warn.
         if not study.request:
             lines = describe_run(study, party, policy, task.frame)
+            if task.has_program:
+                lines.append("program: others see each sum, and all that it sends by `exchange`")
             show("\n  ".join([f"{study.names[party]} takes part in this run:", *lines]))
             for caution in cautions(task.frame):
                 _log.warning("%s", caution)

@@ -46,6 +46,8 @@ class Session:
         policy: Policy,
         checkpoint: Checkpoint | None,
         engine: Engine,
+        *,
+        program: bool = False,
     ) -> None:
         self._study = study
         self._identity = identity
@@ -53,6 +55,7 @@ class Session:
         self._policy = policy
         self._checkpoint = checkpoint
         self._engine = engine
+        self._program = program
         self._process = os.urandom(16)
         self._send: Callable[[control.ToCoordinator], None] = lambda message: None
         self._handshake: Handshake | None = None
@@ -68,7 +71,7 @@ class Session:
 
     def connected(self, send: Callable[[control.ToCoordinator], None]) -> None:
         self._send = send
-        send(control.Join(self._process, self._study.field_digests))
+        send(control.Join(self._process, self._study.field_digests, program=self._program))
         if self._handshake is not None:
             send(control.Offer(self._handshake.hello, used=bool(self._handshake.hellos)))
             for message in (*self._said, *self._wanted):

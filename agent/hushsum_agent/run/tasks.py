@@ -3,10 +3,11 @@
 import contextlib
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from hushsum_core.models.results import Fit
 from hushsum_core.models.sensor import draw_sensor
 from hushsum_core.network import Steps
 from hushsum_core.network.totals import announce
+from hushsum_core.protocol.detours import DetourLog
 from hushsum_core.study import Study
 
 if TYPE_CHECKING:
@@ -35,11 +37,20 @@ if TYPE_CHECKING:
 
 FAULT_IN_THE_DATA = "it cannot run this model on its data; ask its owner, who has been told why"
 
+# Makes one call of a program, in as many attempts as it takes.
+Perform = Callable[[Callable[[Party], Steps[Any]]], Any]
+
 
 class Task(ABC):
-    """What an agent computes. `frame` has the rows of a single model once they are loaded."""
+    """What an agent computes. `frame` has the rows of a single model once they are loaded.
+
+    `run` is its last call, and its only one unless it `has_program`.
+    """
 
     frame: "ModelFrame | None" = None
+    has_program = False
+    # Set by the agent: the links that it has heard were down.
+    detours: DetourLog
 
     @abstractmethod
     def open(self, study: Study, policy: Policy, name: str) -> bytes:
@@ -48,6 +59,13 @@ class Task(ABC):
     @abstractmethod
     def run(self, party: Party) -> Steps[Fit]:
         """One attempt. It may be abandoned at any wait, and called again."""
+
+    def run_program(self, perform: Perform) -> None:  # noqa: B027
+        """Make the calls before the last."""
+
+    def blame(self, error: BaseException) -> BaseException:
+        """The error to report for one that came up in those calls."""
+        return error
 
 
 class ModelTask(Task):
@@ -83,34 +101,55 @@ class ObjectiveTask(ModelTask):
 
     function: UserFunction
     start: Array | None = None
+    tol: float | None = None
+    callback: Callable[[Array], object] | None = None
 
     def load(self, model: Model, policy: Policy, name: str) -> bytes:
-        if model.dimension is None:
-            raise InputError(
-                "The study describes a regression, so give data. For your own objective, its "
-                "[model] needs `dimension` instead."
-            )
-        if policy.min_rows or policy.allow_columns is not None:
-            raise InputError(
-                "Rows and columns cannot be checked inside your own objective. Take min_rows "
-                "and allow_columns out of the policy."
-            )
-        self._start = np.zeros(model.dimension) if self.start is None else self.start
-        if self._start.shape != (model.dimension,) or not np.isfinite(self._start).all():
-            raise InputError(f"The start must be {model.dimension} finite numbers in a flat list.")
-        lower, upper = np.array(model.numeric_bounds()).T
-        self._nonsmooth = Nonsmooth(model.l1, lower, upper) if model.l1 or model.bounds else None
+        require_own_code(model, policy)
+        self.pose(model)
         objective = CustomObjective(self.function, self._start, self._nonsmooth)
         # A function cannot be hashed, but its answers can. Half the bits allow for BLAS's whims.
         answers = np.append(*objective.value_and_gradient(objective.start()))
         with np.errstate(over="ignore"):
             return hashlib.sha256(answers.astype(np.float32).tobytes()).digest()
 
+    def pose(self, model: Model) -> None:
+        assert model.dimension is not None
+        check_problem(self.tol, self.callback)
+        self._start = np.zeros(model.dimension) if self.start is None else self.start
+        if self._start.shape != (model.dimension,) or not np.isfinite(self._start).all():
+            raise InputError(f"The start must be {model.dimension} finite numbers in a flat list.")
+        lower, upper = np.array(model.numeric_bounds()).T
+        self._nonsmooth = Nonsmooth(model.l1, lower, upper) if model.l1 or model.bounds else None
+
     def run(self, party: Party) -> Steps[Fit]:
         start = yield from announce(party.net, self._start.shape, lambda: self._start)
-        objective = CustomObjective(self.function, start, self._nonsmooth)
+        name = party.net.names[party.net.me]
+        objective = CustomObjective(self.function, start, self._nonsmooth, name)
+        objective.tol = self.tol
+        party.callback = self.callback
         solution = yield from minimise(party, objective)
         return Fit(solution, warnings=(FLOAT32_WARNING,) if objective.precision is SINGLE else ())
+
+
+def require_own_code(model: Model, policy: Policy) -> None:
+    if model.dimension is None:
+        raise InputError(
+            "The study describes a regression, so give data. For your own objective or "
+            "program, its [model] needs `dimension` instead."
+        )
+    if policy.min_rows or policy.allow_columns is not None:
+        raise InputError(
+            "Rows and columns cannot be checked inside your own objective. Take min_rows "
+            "and allow_columns out of the policy."
+        )
+
+
+def check_problem(tol: object, callback: object) -> None:
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise InputError(f"tol is {tol!r}. Give a number between 0 and 1, such as 1e-6.")
+    if callback is not None and not callable(callback):
+        raise InputError("The callback must be a function, which is given each iterate.")
 
 
 def late_imports(model: Model) -> list[str]:

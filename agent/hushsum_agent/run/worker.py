@@ -2,6 +2,9 @@
 
 It is apart from the event loop, so signs of life go out during a slow gradient. That also lets
 it block in `receive`, which is faster than any callback.
+
+A program has a thread of its own, which uses the links itself during a call, since handing each
+call over would take longer than a round. Whichever thread holds the baton may use them.
 """
 
 import queue
@@ -13,16 +16,24 @@ from typing import Protocol
 import numpy as np
 
 from hushsum_agent.run.attempt import Attempt, AttemptConfig
+from hushsum_agent.run.program import Stopped
 from hushsum_agent.run.tasks import Task
 from hushsum_agent.transport import Peers, Transport
-from hushsum_core.errors import HushsumError
+from hushsum_core.errors import HushsumError, InputError
+from hushsum_core.methods.calls import MissedCalls
+from hushsum_core.methods.party import Party
 from hushsum_core.models.results import PartyResult
+from hushsum_core.network import Steps, T
+from hushsum_core.network.totals import JointError
 from hushsum_core.protocol import control
 from hushsum_core.protocol.timeouts import PROBE_AFTER, Timeouts
 from hushsum_core.study.members import Member
 
 _STOP = "stop"
 _QUIT = "quit"
+_HAND_OVER = "hand over"
+# The worker looks after the links once a program has made no call for this long.
+_PAUSE_SECONDS = 0.01
 
 Command = Peers | AttemptConfig | control.Window | str
 
@@ -62,6 +73,12 @@ class Worker:
         self._loading = True
         self._idle = False
         self._quitting = False
+        self._waited = 0.0
+        self._baton = threading.Lock()
+        self._calls = 0
+        self._calling = False
+        self._in_program = False
+        self._failure: BaseException | None = None
         # A daemon, so that an objective that never returns cannot keep the process alive.
         self.thread = threading.Thread(target=self._main, name="hushsum-worker", daemon=True)
 
@@ -88,7 +105,8 @@ class Worker:
     def heartbeat(self) -> control.Heartbeat:
         if (attempt := self._attempt) is None:
             return control.Heartbeat("loading" if self._loading else "joining")
-        return attempt.heartbeat(computing=not self._idle)
+        between_calls = self._in_program and not self._calling
+        return attempt.heartbeat(computing=between_calls or not self._idle)
 
     def relative_error(self) -> float | None:
         latest = [] if (attempt := self._attempt) is None else attempt.party.history[-1:]
@@ -100,10 +118,10 @@ class Worker:
             with np.errstate(all="ignore"):
                 self._listener.load()
                 self._loading = False
-                while not self._quitting:
-                    self._obey(self._commands.get())
-                    if self._attempt is not None:
-                        self._drive(self._attempt)
+                if self._task.has_program:
+                    self._attend_program()
+                while (attempt := self._await_attempt()) is not None:
+                    self._finish(attempt)
         except BaseException as error:
             self._listener.crashed(error)
             # The event loop still uses the transport while it tells the others.
@@ -123,44 +141,119 @@ class Worker:
 
             parts = (command, self._task, self._transport, want_window, time.perf_counter)
             self._attempt = self._make_attempt(*parts)
-        else:
+            self._start(self._attempt)
+        elif command != _HAND_OVER:
             self._attempt = None
             self._quitting = command == _QUIT
             self._transport.connect({} if isinstance(command, str) else command, self._timeouts)
 
-    def _drive(self, attempt: Attempt) -> None:
-        """Run until the attempt is stopped."""
+    def _start(self, attempt: Attempt) -> None:
         receive = self._transport.receive
         links = attempt.links
-        waited = 0.0
 
         def fetch() -> bool:
             """The common case. All else is `_await_news`'s."""
-            nonlocal waited
             if (news := receive(links)) is None:
-                waited = self._timeouts.tick
+                self._waited = self._timeouts.tick
                 return False
             return news
 
         attempt.net.fetch = fetch
         self._idle = False
         self._transport.start(links)
-        # A command whose wake-up call was swallowed meanwhile must not wait for the next silence.
-        if not self._commands.empty() and not self._await_news(attempt, 0.0):
-            return
+
+    def _await_attempt(self) -> Attempt | None:
+        """None if it is time to quit."""
+        # A command whose wake-up call was swallowed must not wait for the next silence.
+        while not self._quitting and (self._attempt is None or not self._commands.empty()):
+            self._obey(self._commands.get())
+        return self._attempt
+
+    def _finish(self, attempt: Attempt) -> None:
+        """Make the task's last call, and stay until the attempt is stopped."""
         while not attempt.advance():
-            if not self._await_news(attempt, waited):
+            if not self._await_news(attempt):
                 return
-            waited = 0.0
         if attempt.result is not None:
             self._listener.finished(attempt.config, attempt.result)
-        while self._await_news(attempt, 0.0):
+        while self._await_news(attempt):
             pass
 
-    def _await_news(self, attempt: Attempt, waited: float) -> bool:
+    def _attend_program(self) -> None:
+        """Answer pings and carry others' records whenever the program is between calls."""
+        self._in_program = True
+        threading.Thread(target=self._run_program, name="hushsum-program", daemon=True).start()
+        while self._in_program:
+            calls = self._calls
+            time.sleep(_PAUSE_SECONDS)
+            if not self._calling and calls == self._calls:
+                with self._baton:
+                    self._serve_between_calls()
+        if self._failure is not None:
+            raise self._failure
+        self._idle = False
+
+    def _serve_between_calls(self) -> None:
+        try:
+            while self._in_program and not (self._calling or self._quitting):
+                if self._attempt is None:
+                    self._obey(self._commands.get())
+                else:
+                    self._await_news(self._attempt)
+        except BaseException as error:
+            self._failure = error
+        if self._quitting or self._failure is not None:
+            self._in_program = False
+
+    def _run_program(self) -> None:
+        try:
+            self._task.run_program(self._perform)
+        except Stopped:
+            pass
+        except BaseException as error:
+            self._failure = self._failure or error
+        self._in_program = False
+        self._interrupt(_HAND_OVER)
+
+    def _perform(self, call: Callable[[Party], Steps[T]]) -> T:
+        """From the program's thread. After any error but a joint one, the links are out of step."""
+        if self._calling:
+            raise InputError(
+                "A call was made during another. Make them one at a time, and none from an "
+                "objective or a callback.",
+                public="it made a call during another",
+            )
+        self._calling = True
+        if not self._baton.acquire(blocking=False):
+            self._interrupt(_HAND_OVER)
+            self._baton.acquire()
+        try:
+            self._idle = False
+            with np.errstate(all="ignore"):
+                while self._in_program and (attempt := self._await_attempt()) is not None:
+                    steps = call(attempt.party)
+                    next(steps)
+                    while self._await_news(attempt):
+                        next(steps)
+        except StopIteration as finished:
+            answer: T = finished.value
+            return answer
+        except (JointError, MissedCalls):
+            raise
+        except BaseException as error:
+            self._failure = self._task.blame(error)
+            self._in_program = False
+        finally:
+            self._calls += 1
+            self._calling = False
+            self._baton.release()
+        raise Stopped
+
+    def _await_news(self, attempt: Attempt) -> bool:
         """Serve commands, acknowledgements and probes until there is news. False if stopped."""
         links = attempt.links
-        stuck_at = time.monotonic() + PROBE_AFTER - waited
+        stuck_at = time.monotonic() + PROBE_AFTER - self._waited
+        self._waited = 0.0
         news = False
         while True:
             while not self._commands.empty():

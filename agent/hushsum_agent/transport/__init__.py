@@ -29,7 +29,7 @@ class Transport(Protocol):
     def count_rejected(self) -> int: ...
 
     def wake(self) -> None:
-        """Interrupt `receive` or `poll`."""
+        """Interrupt `receive` or `poll`. Any thread may."""
 
     def stop_accepting(self) -> None: ...
 

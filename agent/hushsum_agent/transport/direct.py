@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import cast
@@ -56,6 +57,7 @@ class DirectTransport:
         )
         self._waker = context.socket(zmq.DEALER)
         self._waker.connect(_WAKE)
+        self._waker_lock = threading.Lock()
         try:
             self.address = Address(listen.host, self._bind(listen))
         except (zmq.ZMQError, OSError) as error:
@@ -119,12 +121,14 @@ class DirectTransport:
 
     def wake(self) -> None:
         """Interrupt the computing thread's wait with an empty record."""
-        with contextlib.suppress(zmq.Again, zmq.ContextTerminated):
-            self._waker.send(b"", zmq.NOBLOCK)
+        with self._waker_lock, contextlib.suppress(zmq.Again, zmq.ContextTerminated):
+            if not self._waker.closed:
+                self._waker.send(b"", zmq.NOBLOCK)
 
     def stop_accepting(self) -> None:
         self._zap.close()
-        self._waker.close()
+        with self._waker_lock:
+            self._waker.close()
 
     def connect(self, peers: Peers, timeouts: Timeouts) -> None:
         self._disconnect()

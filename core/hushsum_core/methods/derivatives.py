@@ -46,11 +46,12 @@ def evaluate(
     net: Network, objective: Objective, point: Array, way: Array | float = 0.0
 ) -> Steps[Evaluation]:
     """`way` is, at the leader, the furthest that each unknown has been from its start."""
+    objective.require_unchanged()
     found = yield from (_with_hessian if objective.dense else _with_products)(net, objective, point)
     if objective.well_scaled:
         return found
     tolerances = found.model and Tolerances(
-        found, np.maximum(way, np.abs(point - objective.start())), objective.precision
+        found, np.maximum(way, np.abs(point - objective.start())), objective.aim
     )
 
     def choose_probes() -> _Probes:

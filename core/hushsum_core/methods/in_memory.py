@@ -31,6 +31,10 @@ class _Queue:
     full: bool = False
     messages: deque[bytes] = field(default_factory=deque)
 
+    @property
+    def unconsumed(self) -> int:
+        return len(self.messages)
+
     def send(self, plaintext: Buffer) -> None:
         self.messages.append(message := bytes(plaintext))
         self.driver.sent(self.edge, message)

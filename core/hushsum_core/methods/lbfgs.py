@@ -49,6 +49,7 @@ def descend(party: Party, objective: Objective, point: Array) -> Steps[Array]:
         trial = yield from decide(party.net, _Trial, rule)
         require_shape(party.net, trial.point, point.shape)
         party.record(trial.relative_error)
+        party.show(trial.point)
         if trial.done:
             return trial.point
         if party.rounds % _SAVE_EVERY == 0:
@@ -69,6 +70,8 @@ class _GradientTotals:
 
     def at(self, point: Array, unit: float) -> Steps[tuple[float, Array]]:
         net = self._net
+        if not unit:
+            self._objective.require_unchanged()
         loss, own = self._objective.value_and_gradient(point)
         if not unit:
             loss, self._pooled, self.scales = yield from scaled_gradient(
@@ -124,11 +127,7 @@ class _Search:
         self._failures = 0 if better else self._failures + 1
         error = self._relative_error()
         out_of_tries = self._failures > _MOST_FAILURES or self._round >= self._rounds
-        if (
-            error <= self._objective.precision.tolerance / 10
-            or out_of_tries
-            or self._is_idle(error)
-        ):
+        if error <= self._objective.aim.tolerance / 10 or out_of_tries or self._is_idle(error):
             return _Trial(self._point, error, done=True)
 
         if better:

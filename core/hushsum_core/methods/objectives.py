@@ -16,6 +16,8 @@ from hushsum_core.methods.precision import DOUBLE, SINGLE, Precision
 
 # Above this many unknowns, a few Hessian-vector products cost less than the whole Hessian.
 DENSE_DIMENSION = 300
+# A relative change of an answer below this may be rounding, or an inner solver's tolerance.
+_LEAST_CHANGE = 1e-6
 
 
 class Objective(ABC):
@@ -31,10 +33,23 @@ class Objective(ABC):
     nonsmooth: Nonsmooth | None = None
     # The coarsest of all parties', from the first total on.
     precision = DOUBLE
+    # The user's own choice of the relative error that will do.
+    tol: float | None = None
 
     @property
     def own_precision(self) -> Precision:
         return DOUBLE
+
+    @property
+    def aim(self) -> Precision:
+        """The precision, with the tolerances that `tol` asks for."""
+        if self.tol is None:
+            return self.precision
+        enough = max(self.tol, self.precision.rounding_tolerance)
+        return self.precision._replace(tolerance=self.tol, rounding_tolerance=enough)
+
+    def require_unchanged(self) -> None:  # noqa: B027
+        """Raise if it no longer is the function with which the run began."""
 
     @abstractmethod
     def value_and_gradient(self, x: Array) -> tuple[float, Array]: ...
@@ -118,14 +133,20 @@ class CustomObjective(Objective):
     well_scaled = False
 
     def __init__(
-        self, function: UserFunction, start: Array, nonsmooth: Nonsmooth | None = None
+        self,
+        function: UserFunction,
+        start: Array,
+        nonsmooth: Nonsmooth | None = None,
+        owner: str = "this party",
     ) -> None:
         self._function = function
+        self._owner = owner
         self.nonsmooth = nonsmooth
         self._bounds = (nonsmooth.lower, nonsmooth.upper) if nonsmooth else (-math.inf, math.inf)
         self._start = np.clip(start, *self._bounds)
         self.dimension = len(start)
         self._returned_float32 = False
+        self._first_answer: list[Array] | None = None
 
     @cached_property
     def own_precision(self) -> Precision:
@@ -160,6 +181,25 @@ class CustomObjective(Objective):
         value, gradient, *_ = self._call(x)
         return float(value), gradient
 
+    def require_unchanged(self) -> None:
+        """Sums in another order, as on a GPU, may change the last digits."""
+        if self._first_answer is None:
+            self._first_answer = self._call(self._start)[:2]
+            return
+        for first, now in zip(self._first_answer, self._call(self._start), strict=False):
+            if first.tobytes() == now.tobytes():
+                continue
+            allowed = max(_LEAST_CHANGE, self.own_precision.rounding_tolerance)
+            if np.abs(now - first).max() > allowed * np.abs(first).max() + DOUBLE.rounding:
+                raise InputError(
+                    f"The objective of {self._owner} has changed during the run: it now gives "
+                    "another answer at the same point. Keep it fixed, with no new readings or "
+                    "random batches. To follow readings that change, solve once for each in a "
+                    "program, with `hushsum.spawn`.",
+                    public="its objective changed during the run. To follow readings that "
+                    "change, use a program, with `hushsum.spawn`",
+                )
+
     def hessian(self, x: Array) -> Array:
         parts = self._call(x)
         return parts[2] if len(parts) == 3 else self._differences.hessian(x)
@@ -180,7 +220,7 @@ class CustomObjective(Objective):
             parts = [part.astype(np.float64) for part in given]
         except (TypeError, ValueError):
             given = parts = []
-        if any(part.dtype.name in ("float16", "bfloat16") for part in given):
+        if any(part.itemsize == 2 and part.dtype.name.endswith("float16") for part in given):
             raise InputError(
                 "The objective returned 16-bit floats, which have too few digits to find an "
                 "optimum with. Compute it in float32 or float64.",

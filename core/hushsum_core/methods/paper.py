@@ -132,6 +132,7 @@ class _StoppingRule:
 
     def measure_initial_loss(self) -> Steps[None]:
         """Learn how large the loss is around the start, to know divergence by."""
+        self._objective.require_unchanged()
         start = self._objective.start()
         losses = [self._objective.value_and_gradient(start + shift)[0] for shift in (-1, 0, 1)]
         sums = yield from total(self._party.net, {"loss": np.array(losses)}, strict=False)
@@ -150,6 +151,7 @@ class _StoppingRule:
         if mean is None:
             rule = partial(self._fail, step, "diverged")
         elif self._party.settings.rounds is not None:
+            objective.require_unchanged()
             loss, _ = objective.value_and_gradient(mean)
             sums = yield from total(net, {"loss": loss}, strict=False)
             rule = partial(self._rule_on_loss, sums["loss"], step)
@@ -182,7 +184,7 @@ class _StoppingRule:
             answer = test.optimum()
             return _Decision("stop", error, None if found.accuracy is None else answer)
 
-        tolerance = self._objective.precision.tolerance
+        tolerance = self._objective.aim.tolerance
         if test.converged and disagreement <= tolerance:
             return stop()
         if self._party.rounds >= MAX_ROUNDS:

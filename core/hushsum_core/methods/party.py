@@ -67,7 +67,8 @@ class Party:
 
     `history` holds (round, relative error) pairs. `observe` gets (round, iterate) after
     every exchange; only experiments on synthetic data set it. `step` is the place of a plan's
-    step, and `take_usage` gives the work since it was last called.
+    step, and `take_usage` gives the work since it was last called. A program's calls before this
+    one took `earlier_rounds` of the schedule. `callback` is the user's, for this party's iterates.
     """
 
     net: Network
@@ -78,7 +79,9 @@ class Party:
     enter: Callable[[Phase], None] = lambda phase: None
     take_usage: Callable[[], Usage] = _unmeasured
     observe: Callable[[int, Array], None] | None = None
+    callback: Callable[[Array], object] | None = None
     step: int = 0
+    earlier_rounds: int = 0
     rounds: int = 0
     history: History = field(default_factory=list)
 
@@ -99,6 +102,10 @@ class Party:
         if len(self.history) >= _HISTORY_POINTS:
             del self.history[1::2]
         self.history.append((self.rounds, error))
+
+    def show(self, iterate: Array) -> None:
+        if self.callback is not None:
+            self.callback(iterate.copy())
 
     def save(self, arrays: dict[str, Array], **numbers: float) -> None:
         """Mark an agreed point. A total must lie between any two, so no party gets two ahead."""

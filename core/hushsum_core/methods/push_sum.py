@@ -1,6 +1,6 @@
 """The paper's round: push-sum gradient tracking with private random weights."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -34,7 +34,8 @@ class PushSum:
     to one, so the sum of w never changes, and the sum of s follows the sum of the gradients.
 
     A party whose state overflows sets `diverged` and plays on with zeros, since its neighbours
-    still wait for its messages. The next total tells everyone.
+    still wait for its messages. The next total tells everyone. `lift` maps an iterate to the
+    user's unknowns.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class PushSum:
         self.state = state
         self.last_gradient = last_gradient
         self.diverged = False
+        self.lift: Callable[[Array], Array] = lambda x: x
         self._party = party
         self._gradient = gradient
         self._step = step
@@ -153,6 +155,8 @@ class PushSum:
                 s += self.last_gradient
             if not state.dot(state) < _LARGEST_SQUARE:
                 self._overflow(inputs)
+            if party.callback is not None and not self.diverged:
+                party.show(self.lift(self.x))
             party.rounds += 1
 
     def _overflow(self, inputs: list[tuple[int, Array]]) -> None:

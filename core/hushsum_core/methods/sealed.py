@@ -54,6 +54,7 @@ def sealed(party: Party, objective: Objective) -> Steps[Solution]:
         move = yield from decide(net, _Move, partial(search.move, found))
         require_shape(net, move.point, point.shape)
         party.record(move.relative_error)
+        party.show(move.point)
         if move.action == "stop":
             return party.solution(move.point)
         if move.adopted:

@@ -85,8 +85,9 @@ def _run_stage(
     drift = objective.drift_along(base.point, directions)
     state = np.concatenate([origin, gradient, [1.0]])
     push_sum = PushSum(party, drift, stage.step, state, drift(origin))
+    push_sum.lift = lambda u: base.point + directions @ u
     party.enter("exchanging")
-    yield from push_sum.run(party.rounds, stage.rounds)
+    yield from push_sum.run(party.earlier_rounds + party.rounds, stage.rounds)
     party.enter("totals")
     mean = yield from push_sum.mean_iterate()
 
@@ -156,7 +157,7 @@ class _Planner:
         error = test.relative_error
         if error > _FAR and not self._objective.quadratic and self._step > _FIRST_STEP / 4:
             return STAGE_ROUNDS // 2
-        tolerance = self._objective.precision.tolerance
+        tolerance = self._objective.aim.tolerance
         if self._rate <= 0 or error <= tolerance:
             return STAGE_ROUNDS
         needed = math.ceil(math.log(4 * error / tolerance) / self._rate)

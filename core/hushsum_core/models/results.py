@@ -1,5 +1,7 @@
 """What one party holds when a run has succeeded. Checkpoints store it, under the older names."""
 
+from typing import Any
+
 import msgspec
 from msgspec import UNSET, UnsetType
 
@@ -118,6 +120,8 @@ class Fit(msgspec.Struct, frozen=True):
     checksum: int | None = None
     # Of a plan, which has nothing else.
     steps: "dict[str, StepResult] | None" = None
+    # Of a program, which has nothing else either. It is never stored or sent.
+    returned: Any = None
 
 
 class Failure(msgspec.Struct, frozen=True):

@@ -75,6 +75,19 @@ def draw_sensor(seed: int, party: int, rows: int, dimension: int) -> SensorFusio
     return SensorFusion(matrix, matrix @ truth + draws.standard_normal(rows))
 
 
+def moving_target(reading: int, dimension: int) -> Array:
+    """A figure of eight in the first two unknowns, once round in 100 readings."""
+    angles = 2 * np.pi * reading / 100 * np.arange(1, dimension + 1)
+    return np.asarray(10 * np.sin(angles))
+
+
+def draw_reading(seed: int, party: int, rows: int, dimension: int, reading: int) -> SensorFusion:
+    """The same sensor's measurements of the moving target, with new noise each time."""
+    matrix = draw_sensor(seed, party, rows, dimension).matrix
+    noise = np.random.default_rng([seed, 0x30FE, party, reading]).standard_normal(rows)
+    return SensorFusion(matrix, matrix @ moving_target(reading, dimension) + noise)
+
+
 def pooled_optimum(sensors: Sequence[SensorFusion]) -> Array:
     """(M'M + r I)^-1 M'z with r = m omega, or its equal M'(M M' + r I)^-1 z if that is smaller."""
     matrix = np.vstack([sensor.matrix for sensor in sensors])

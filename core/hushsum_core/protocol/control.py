@@ -1,5 +1,6 @@
 """The messages between an agent and the coordinator. None holds data or a usable key."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 import msgspec
@@ -75,6 +76,7 @@ class Join(Message, frozen=True):
     study: dict[str, bytes]
     only_checking: bool = False
     role: Literal["site", "analyst"] | None = None
+    program: bool = False
 
 
 class Offer(Message, frozen=True):
@@ -104,7 +106,8 @@ class Heartbeat(Message, frozen=True):
 
     `silent` lists the receivers whose direct links give no answer, and `unanswered` those of them
     that no other way reaches either. `causes` says why, as far as it knows.
-    Only the leader gives `relative_error`. `step` is the place of a plan's step.
+    Only the leader gives `relative_error`. `step` is the place of a plan's step, and `call` the
+    number and the kind of a program's latest call.
     """
 
     phase: Phase
@@ -122,6 +125,7 @@ class Heartbeat(Message, frozen=True):
     causes: tuple[tuple[Count, Text], ...] = ()
     relative_error: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
     step: Count = 0
+    call: tuple[Count, Text] = (0, "")
 
 
 class Done(Message, frozen=True):
@@ -189,6 +193,14 @@ ToAgent = Membership | AlreadyConnected | Begin | Granted | Confirmed | Window |
 def how_far(rounds: int, error: float | None) -> str:
     """A heartbeat's progress in words."""
     return f"round {rounds:,}" + ("" if error is None else f", distance about {error:.0e}")
+
+
+def calls_differ(calls: Mapping[str, tuple[int, str]]) -> str:
+    places = (f"call {number} of {name} is {what}" for name, (number, what) in calls.items())
+    return (
+        f"The parties' calls differ: {', but '.join(places)}. Every party must make the same calls "
+        "in the same order, and one that restarts goes on after `me.calls` of them."
+    )
 
 
 def read_to_coordinator(data: Buffer) -> ToCoordinator:

@@ -57,6 +57,10 @@ class ReliableSender:
         )
 
     @property
+    def unconsumed(self) -> int:
+        return len(self._kept)
+
+    @property
     def in_doubt(self) -> bool:
         return self.full or self._arrived < self.sent
 

@@ -9,7 +9,7 @@ import struct
 from hushsum_core.protocol import Buffer
 
 # A long payload other than an exchange goes as FRAGMENTs, and its last part has the true kind.
-EXCHANGE, PARTIAL_SUM, GATHERED, DECISION, FAILURE, FRAGMENT = range(6)
+EXCHANGE, PARTIAL_SUM, GATHERED, DECISION, FAILURE, FRAGMENT, ARRAY = range(7)
 # Small, because a caller that is not yet authenticated can make a port hold one frame.
 FRAGMENT_BYTES = 2**16
 

@@ -48,6 +48,10 @@ class _CopiedSender:
     def full(self, full: bool) -> None:
         self.inner.full = full
 
+    @property
+    def unconsumed(self) -> int:
+        return self.inner.unconsumed
+
     def send(self, plaintext: Buffer) -> None:
         self.copies.append(bytes(plaintext))
         self.inner.send(plaintext)

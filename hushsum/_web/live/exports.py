@@ -74,6 +74,7 @@ def _line(metrics: Metrics) -> bytes:
         "hold_up": metrics.hold_up,
         "method": metrics.method,
         "attempt": metrics.attempt,
+        "call": metrics.call,
         "round": metrics.round,
         "rounds_per_s": round(metrics.rounds_per_s, 3),
         "distance": metrics.relative_error,
@@ -108,6 +109,7 @@ def _of_the_run(metrics: Metrics) -> Iterator[Metric]:
     yield _family("state", "1 for the run's present state.", "state", states)
     for name, meaning, value in (
         ("attempts_total", "Attempts begun, each with fresh keys.", metrics.attempt),
+        ("call", "The latest call of a program.", metrics.call or None),
         ("round", "The slowest party's round.", metrics.round),
         ("rounds_per_second", "Over the last two seconds.", metrics.rounds_per_s),
         ("distance", "The estimated relative distance to the optimum.", metrics.relative_error),

@@ -111,10 +111,12 @@ def _headline(metrics: Metrics, halted: bool) -> dict[str, str]:
     running = metrics.state == "running" and not halted
     return {
         "Joined": f"{sum(party.joined for party in parties):,} of {len(parties):,}",
+        **({"Call": format_count(metrics.call)} if metrics.call else {}),
         "Round": format_count(metrics.round),
         "Rounds/s": format_rate(metrics.rounds_per_s) if running else _NOTHING,
         "Distance": _NOTHING if metrics.relative_error is None else f"{metrics.relative_error:.2g}",
-        "Method": metrics.method,
+        # Each call of a program may have its own.
+        **({} if metrics.call else {"Method": metrics.method}),
         "Time": format_duration(metrics.seconds),
         "Sent": format_bytes(sum(party.bytes_sent for party in parties)),
         "Messages": format_count(sum(party.messages for party in parties)),
