@@ -104,9 +104,9 @@ def test_a_run_goes_on_without_its_analyst_and_other_data_is_not_the_stored_resu
     commands.wait_until(lambda: status() in ("started", "converged"), "the run starts")
     asking.process.kill()
     commands.wait_until(lambda: status() == "converged", "the run ends")
-    before = len(summed(study))
     first = run(study, plan)["women"].x
-    assert len(summed(study)) == before
+    steps = [entry.step for entry in summed(study) if entry.plan == "Unattended"]
+    assert sorted(steps) == ["", *sorted(plan["steps"])]
 
     original = study.data("east").read_bytes()
     table = pd.read_csv(study.data("east"))

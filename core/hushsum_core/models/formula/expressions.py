@@ -129,9 +129,11 @@ class Call:
             kind, text = self.token(placeholder[0])
             return repr(text) if kind == "text" else quote(text)
 
-        text = ast.unparse(tree).replace("not ", "!")
-        for ours, pythons in _R_OPERATORS.items():
-            text = text.replace(f" {pythons} ", f" {ours} ")
+        text = ast.unparse(tree)
+        if self.in_r:
+            text = text.replace("not ", "!")
+            for ours, pythons in _R_OPERATORS.items():
+                text = text.replace(f" {pythons} ", f" {ours} ")
         return re.sub(r"_\d+_", word, text)
 
     def token(self, placeholder: str) -> Token:
