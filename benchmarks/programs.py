@@ -1,7 +1,7 @@
 """A program's calls among six agents in 3 unknowns, beside new runs and built-in rounds."""
 
 import time
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import psutil
@@ -11,14 +11,19 @@ from measuring import Reading, heading, in_turns, median, row, spread
 
 AGENTS = 6
 ROUNDS = 2000
-SOLVES = {"sealed": 200, "tracking": 30}
+SOLVES = {"sealed": 100, "tracking": 20}
 START = np.zeros(3)
 
 
-def cost(party: int, reading: int):
+@cache
+def sensor(party: int):
     random = np.random.default_rng(party)
-    matrix = random.normal(size=(4, 3))
-    observed = matrix @ [1, 2, 3 + reading / 100] + random.normal(size=4)
+    return random.normal(size=(4, 3)), random.normal(size=4)
+
+
+def cost(party: int, reading: int):
+    matrix, noise = sensor(party)
+    observed = matrix @ [1, 2, 3 + reading / 100] + noise
 
     def objective(x):
         residual = matrix @ x - observed
