@@ -74,7 +74,7 @@ def _line(metrics: Metrics) -> bytes:
         "hold_up": metrics.hold_up,
         "method": metrics.method,
         "attempt": metrics.attempt,
-        "call": metrics.call,
+        **({"call": metrics.call} if metrics.call else {}),
         "round": metrics.round,
         "rounds_per_s": round(metrics.rounds_per_s, 3),
         "distance": metrics.relative_error,
