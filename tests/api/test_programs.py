@@ -149,7 +149,7 @@ def test_a_party_that_is_out_of_step_is_named(odd, words):
         return odd(me) if me.name == "east" else me.sum([1, 2])
 
     with pytest.raises(hushsum.PartyError, match=words):
-        hushsum.spawn(dict.fromkeys(NAMES, program), graph="ring")
+        hushsum.spawn(dict.fromkeys(NAMES, program), graph="ring", edge_prob=1)
 
 
 def test_a_program_cannot_go_on_after_a_call_that_broke_off():
