@@ -11,6 +11,7 @@ import pytest
 import hushsum
 from faults.following import SIX, answers, follow, worst_error
 from support.commands import PATIENCE, wait_until
+from support.studies import HandStudy
 
 FOUR = SIX[:4]
 
@@ -41,6 +42,28 @@ def test_sensors_follow_a_target_through_faults(tmp_path):
     numbers = [number for number, _, _ in answers(tmp_path, "west")]
     assert numbers == list(range(len(numbers)))
     assert returned == dict.fromkeys(FOUR, 2 * len(numbers))
+    assert worst_error(tmp_path) < 1e-9
+
+
+async def test_a_restart_of_the_coordinator_is_only_a_pause(tmp_path):
+    names = SIX[:3]
+
+    def restart(hub):
+        wait_until(lambda: answers(tmp_path, "east"), "all answer")
+        hub.process.kill()
+        hub.wait()
+        (tmp_path / "stop").touch()
+        return study.coordinator().wait()
+
+    with HandStudy(tmp_path, names, model={"dimension": 2}) as study:
+        program = partial(follow, tmp_path, 0.5)
+        agents = [hushsum.run_agent(study.path, study.key(name), program=program) for name in names]
+        *calls, exit_code = await asyncio.gather(
+            *agents, asyncio.to_thread(restart, study.coordinator())
+        )
+    numbers = [number for number, _, _ in answers(tmp_path, "east")]
+    assert exit_code == 0 and numbers == list(range(len(numbers)))
+    assert calls == [2 * len(numbers)] * 3
     assert worst_error(tmp_path) < 1e-9
 
 
