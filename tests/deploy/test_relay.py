@@ -18,6 +18,7 @@ from hushsum_agent.transport.tunnel import Tunnel
 from hushsum_core import limits
 from hushsum_core.errors import InputError
 from hushsum_core.protocol import relay
+from hushsum_core.protocol.control import PROTOCOL_VERSION
 from hushsum_deploy.relay import server
 from hushsum_deploy.relay.tls import load_certificate
 from hushsum_keydist.identity import Identity
@@ -77,7 +78,7 @@ async def test_each_caller_gets_a_nonce_of_its_own():
 async def test_both_protocol_versions_are_named(monkeypatch):
     monkeypatch.setattr(server, "PROTOCOL_VERSION", 99)
     async with relaying() as scene:
-        with pytest.raises(InputError, match="version 99, and this Hushsum speaks version 2"):
+        with pytest.raises(InputError, match=f"version 99, and .* version {PROTOCOL_VERSION}"):
             async with scene.tunnel(0).open():
                 pass
 

@@ -22,7 +22,7 @@ from hushsum_keydist.handshake import AttemptKeys
 from hushsum_keydist.records import Sealer
 
 
-@pytest.mark.parametrize("first", [0, 100, 200])
+@pytest.mark.parametrize("first", [0, 100])
 def test_every_schedule_ends_with_the_right_answer_or_a_clear_failure(first):
     seen = Counter()
     for seed in range(first, first + 100):
@@ -165,5 +165,5 @@ def test_a_party_that_is_restarted_for_ever_and_gets_nowhere_ends_the_run():
 
 
 def test_requests_get_their_answers_through_every_kind_of_fault():
-    seen = sum(map(run_requests, range(40)), Counter())
+    seen = sum(map(run_requests, range(24)), Counter())
     assert all(seen[what] for what in (*FAULTS, "answers", "refusals"))

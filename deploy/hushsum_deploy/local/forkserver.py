@@ -71,8 +71,11 @@ def main(modules: str, *pairs: str) -> None:
     own = None if pairs else _pipe(os.dup(0), os.dup(1))
     # What an objective prints must not get into a pipe, or into --json.
     os.dup2(2, 1)
+    # Imports leave little garbage, and the search for it slows them.
+    gc.disable()
     for module in modules.split(","):
         importlib.import_module(module)
+    gc.enable()
     if own is not None:
         live(own)
     _fork_children([[int(end) for end in pair.split(":")] for pair in pairs])

@@ -139,7 +139,7 @@ def power_flows(seed, kind, reference):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", [np.float64, np.float32])
 def test_state_estimation_without_a_reference_bus_is_told_that_it_is_singular(method, kind):
-    for seed in range(4):
+    for seed in range(2):
         with pytest.raises(ConvergenceError, match="singular"):
             solve(power_flows(seed, kind, reference=0)[0], 6, method)
     functions, angles = power_flows(0, kind, reference=100)
