@@ -86,9 +86,11 @@ def test_a_slow_party_is_named(gated):
 
 
 def test_a_refusal_by_policy_does_not_read_as_an_absence(tmp_path):
-    with HandStudy(tmp_path, timeout=8) as study:
-        agents = [study.agent(name, "--min-rows", 1000 if name == "east" else 5) for name in NAMES]
+    with HandStudy(tmp_path, timeout=12) as study:
+        # An agent that refuses does not wait for the coordinator to come up.
         hub = study.coordinator()
+        hub.wait_for("Waiting for")
+        agents = [study.agent(name, "--min-rows", 1000 if name == "east" else 5) for name in NAMES]
         assert agents[2].wait() == 2 and hub.wait() != 0
     last_words = hub.stderr.splitlines()[-1]
     assert "east" in last_words and "policy" in last_words

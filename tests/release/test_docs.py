@@ -17,7 +17,7 @@ from hushsum._results.record import Record
 from hushsum_agent.owner import guards
 from hushsum_agent.owner.ledger import Entry
 from hushsum_agent.owner.site_file import load_site
-from hushsum_agent.run.tasks import SensorTask, TableTask
+from hushsum_agent.run.tasks import ObjectiveTask, SensorTask, TableTask
 from hushsum_core.methods import METHODS
 from hushsum_core.methods.objectives import DENSE_DIMENSION
 from hushsum_core.methods.settings import Settings
@@ -113,6 +113,8 @@ def test_the_security_page_lists_exactly_the_totals_that_the_code_opens():
         run_tasks(list(map(TableTask, hospitals(0))), model, opened.update, method="sealed")
     sensors = [SensorTask(0, place, 3) for place in range(3)]
     run_tasks(sensors, Model(dimension=DENSE_DIMENSION + 1), opened.update, method="sealed")
+    own = [ObjectiveTask(lambda x: (x @ x, 2 * x)) for _ in range(3)]
+    run_tasks(own, Model(dimension=2), opened.update, method="sealed")
     table = text_of("docs/security.md").partition("## The totals")[2].partition("\n## ")[0]
     cells = (line.split("|")[2] for line in table.splitlines() if line.startswith("|"))
     assert set(re.findall(r"`(\w+)`", " ".join(cells))) - set(METHODS) == opened
