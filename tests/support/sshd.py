@@ -35,7 +35,9 @@ class Logins:
             "sshd_config",
             f"HostKey {host_key}\nAuthorizedKeysFile {login_key}.pub\nStrictModes no\n"
             "PidFile none\nUsePAM no\nKexAlgorithms curve25519-sha256\n"
-            f"SetEnv PATH={Path(sys.executable).parent}:/usr/bin:/bin OPENBLAS_NUM_THREADS=1\n",
+            f"SetEnv PATH={Path(sys.executable).parent}:/usr/bin:/bin OPENBLAS_NUM_THREADS=1 "
+            # Each host's own. In one folder, Open MPI's daemons race and mpirun hangs.
+            "TMPDIR=/run\n",
         )
         client_settings = self._write(
             "ssh_config",
