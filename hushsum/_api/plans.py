@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from hushsum._api.options import plain
 from hushsum._api.parties import Data, Reading, local_table, name_parties, reading_by_party
 from hushsum._api.results import PlanResult
-from hushsum._results.plan import PlanRecord, make_plan_record
+from hushsum._results.plan import PlanRecord, as_rehearsal, make_plan_record
 from hushsum_agent.run.plan_task import PlanTask
 from hushsum_agent.run.tasks import late_imports
 from hushsum_core.errors import InputError
@@ -24,13 +24,20 @@ _log = logging.getLogger("hushsum")
 
 
 def run_plan(
-    plan: GivenPlan, data: "Sequence[Data] | Mapping[str, Data]", *, read: Reading = None
+    plan: GivenPlan,
+    data: "Sequence[Data] | Mapping[str, Data] | None" = None,
+    *,
+    read: Reading = None,
+    dummy: bool = False,
 ) -> PlanResult:
     """Run a plan with one local process for each party, and return a `PlanResult`.
 
     `plan` is the path of a plan file, or a dict of its tables. `data` and `read` are as for `fit`.
     A mistake in the plan raises an error, but a step that fails is among the result's `errors`.
+    With `dummy` in place of `data`, it runs on rows that are invented from the plan's codebook.
     """
+    if dummy == (data is not None):
+        raise InputError("Give `data` with a table for each party, or else dummy=True.")
     return result_with_warnings(run_locally(as_plan(plan), data, read))
 
 
@@ -50,10 +57,15 @@ def result_with_warnings(record: PlanRecord) -> PlanResult:
 
 def run_locally(
     plan: Plan,
-    data: "Sequence[Data] | Mapping[str, Data]",
+    data: "Sequence[Data] | Mapping[str, Data] | None",
     read: Reading,
     on_metrics: Callable[[Any], None] = lambda metrics: None,
 ) -> PlanRecord:
+    """With no `data`, it runs on dummy rows."""
+    if data is None:
+        from hushsum._api.dummy import dummy_sites
+
+        return as_rehearsal(run_locally(plan, dummy_sites(plan), None, on_metrics))
     sources = name_parties(data)
     reading = reading_by_party(read, sources)
     names = [list(sources)[place] for place in plan.places_among(list(sources))]

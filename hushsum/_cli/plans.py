@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from hushsum._cli import flags
-from hushsum._cli.models import Parties
 from hushsum._cli.showing import deliver, saving_in, show_metrics
+from hushsum_agent.data.options import ReadOptions
 from hushsum_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,9 +16,21 @@ if TYPE_CHECKING:
 
 def run(
     plan: Annotated[Path, Argument(metavar="PLAN", help="The plan file.")],
-    parties: Parties,
     read: flags.Reading,
     console: flags.TextOrJson,
+    files: Annotated[
+        list[Path] | None,
+        Argument(metavar="FILE...", help="A table, or a site file, for each party."),
+    ] = None,
+    study: Annotated[
+        Path | None, Option(metavar="FILE", help="Ask this standing study's sites instead.")
+    ] = None,
+    key: Annotated[
+        Path | None, Option(metavar="FILE", help="Your private key, for --study.")
+    ] = None,
+    dummy: Annotated[
+        bool, Option("--dummy", help="Rehearse on rows that are invented from the codebook.")
+    ] = False,
     out: flags.Out = None,
     timeout: Annotated[
         float | None,
@@ -32,13 +44,17 @@ def run(
 
     \b
     Example:
+      hushsum run plan.toml --dummy --out draft
       hushsum run plan.toml north.csv south.csv east.csv --out paper
       hushsum run plan.toml --study study.toml --key ana.key --out paper
     """
     from hushsum._api.plans import as_plan, run_locally
 
-    parties.require_own_files_for(read)
-    if timeout is not None and parties.study is None:
+    if bool(files) + (study is not None) + dummy != 1 or (study is None) != (key is None):
+        raise InputError("Give a file for each party, or both --study and --key, or --dummy.")
+    if not files and read != ReadOptions():
+        raise InputError("The reading flags are for your own files. Leave them out.")
+    if timeout is not None and study is None:
         raise InputError("--timeout goes with --study, since a local run waits for nobody.")
     loaded = as_plan(plan)
 
@@ -46,14 +62,14 @@ def run(
         show_metrics(console, metrics, local=True, stage=loaded.stage(metrics.step))
 
     with saving_in(console, out):
-        if parties.study is not None and parties.key is not None:
+        if study is not None and key is not None:
             from hushsum._api.sites import Analyst
             from hushsum_agent.transport.sockets import run_loop
 
-            analyst = Analyst(parties.study, parties.key)
+            analyst = Analyst(study, key)
             record = run_loop(analyst.run_plan(loaded, timeout, console.progress))
         else:
-            record = run_locally(loaded, parties.files, read, show)
+            record = run_locally(loaded, files or None, read, show)
         deliver(console, record, out)
     if (failure := record.failure()) is not None:
         raise failure

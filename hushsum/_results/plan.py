@@ -16,6 +16,8 @@ from hushsum_core.models.results import Criterion, PartyResult
 from hushsum_core.study import Study
 from hushsum_core.study.plan import UNNAMED
 
+DUMMY_WARNING = "These numbers mean nothing: they come from dummy rows, invented from the codebook."
+
 
 class StepError(msgspec.Struct, frozen=True):
     status: str
@@ -28,11 +30,13 @@ class StepError(msgspec.Struct, frozen=True):
 class PlanRecord(msgspec.Struct, frozen=True, kw_only=True):
     """`status` is `converged` if every step has its result, and else that of the worst error.
 
-    `plan` has the tables of its file. `cohort_error` says why there is no flow chart.
+    `plan` has the tables of its file. `cohort_error` says why there is no flow chart. A
+    rehearsal on dummy rows has a `warning` that says so, as has each of its steps.
     """
 
     version: int = RESULT_VERSION
     status: str
+    warning: str | None = None
     title: str
     date: str
     fingerprint: str
@@ -87,6 +91,14 @@ def make_plan_record(study: Study, results: dict[str, PartyResult], *, public: b
     )
 
 
+def as_rehearsal(record: PlanRecord) -> PlanRecord:
+    marked = {
+        name: replace(step, warnings=(DUMMY_WARNING, *step.warnings))
+        for name, step in record.results.items()
+    }
+    return replace(record, warning=DUMMY_WARNING, steps=record.steps | marked)
+
+
 def _step(
     name: str, study: Study, results: dict[str, PartyResult], public: bool
 ) -> Record | StepError:
@@ -130,6 +142,8 @@ def summarise_plan(record: PlanRecord) -> str:
 
 def _lines(record: PlanRecord) -> Iterator[str]:
     yield record.title
+    if record.warning:
+        yield f"Warning: {record.warning}"
     if record.cohort:
         yield from ("", *align(cohort_table(record)))
     if record.cohort_error is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property, partial
 
+from hushsum_agent.data.departures import departures
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.reading import TableReader, own_part, read_variables
 from hushsum_agent.data.design.uses import column_uses
@@ -10,13 +11,18 @@ from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.data.hashes import ColumnSummary, summarise_columns
 from hushsum_agent.data.options import ColumnEdit, ReadOptions
 from hushsum_agent.data.tables import Source
+from hushsum_agent.data.tables.spelling import is_number
 from hushsum_agent.owner.policy import Policy, check_columns, check_rows
-from hushsum_core.models.formula import model_formula
+from hushsum_core.errors import InputError
+from hushsum_core.models.formula import level_name, model_formula, name_key
 from hushsum_core.study.plan import Plan
 
 
 class PlanData:
-    """Making it fails if the table cannot be read, or has the columns of no step."""
+    """Making it fails if the table cannot be read, or has the columns of no step.
+
+    `departures` from the codebook are for the owner alone. Each stops the steps that it concerns.
+    """
 
     def __init__(
         self,
@@ -31,8 +37,12 @@ class PlanData:
         self._models = plan.models
         self._policy = policy
         self._party = party
-        reader = TableReader(source, options, edits, partial(check_columns, policy), party)
+        self._codebook = {name_key(name): column for name, column in plan.codebook.items()}
+        permit = partial(check_columns, policy)
+        reader = TableReader(source, options, edits, permit, party, plan.codebook)
         self.table, self._faults = reader.read_for_some(plan.models)
+        self.table.ranged = {key for key, column in self._codebook.items() if column.range}
+        self.departures = departures(self.table, plan.codebook, options)
         self._latest: dict[str, ModelFrame] = {}
 
     @cached_property
@@ -51,10 +61,35 @@ class PlanData:
             raise self._faults[step]
         if step not in self._latest:
             self._latest.clear()
+            self._require_codebook(step)
             frame = ModelFrame(self.table, self._models[step], self._options, self._party)
             check_rows(self._policy, frame.rows_used)
             self._latest[step] = frame
         return self._latest[step]
+
+    def _require_codebook(self, step: str) -> None:
+        uses = column_uses(model_formula(self._models[step], tuple(self.table.columns)))
+        if found := [self.departures[key] for key in uses if key in self.departures]:
+            raise InputError(" ".join(found))
+        for key, use in uses.items() if self._codebook else ():
+            # A labelled column would give its codes, on which the codebook says nothing.
+            levels = self._codebook[key].spellings
+            if use.as_number and not all(map(is_number, map(level_name, levels))):
+                raise InputError(
+                    f"{use.name!r} is used as a number, but its levels in [columns] are words. "
+                    f"Compare it with one, as in I({use.name} == {levels[-1]!r})."
+                )
+
+    def problems(self) -> list[str]:
+        """For the owner: each departure from the codebook, and whatever else stops a step."""
+        found = list(self.departures.values())
+        for step in self._models:
+            try:
+                self.frame(step)
+            except InputError as fault:
+                if not any(known in str(fault) for known in found):
+                    found.append(str(fault))
+        return found
 
     def all_rows(self, step: str) -> Variables:
         """The step's columns, before any row is left out."""

@@ -1,4 +1,4 @@
-"""An analysis plan, format version 1: a cohort, variables, and steps that each are a model."""
+"""An analysis plan, format version 1: a codebook, variables, a cohort, and steps of models."""
 
 import contextlib
 import unicodedata
@@ -20,6 +20,7 @@ from hushsum_core.models.formula.tokens import blaming, tidy
 from hushsum_core.models.formula.variables import Scope
 from hushsum_core.models.method_choice import choose_method
 from hushsum_core.models.model import Model, changed_fields
+from hushsum_core.study.codebook import Column, with_codebook
 from hushsum_core.study.toml import convert, parse_tables, require_version
 
 PLAN_VERSION = 1
@@ -39,6 +40,7 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     title: str
     purpose: str = ""
     sites: tuple[str, ...] | None = None
+    columns: dict[str, Column] = {}
     variables: dict[str, str] = {}
     cohort: dict[str, str] = {}
     steps: dict[str, Model] = {}
@@ -54,7 +56,19 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     def plain(self) -> dict[str, Any]:
         """Without defaults, so that a release with more options writes the same."""
         steps = {name: changed_fields(model) for name, model in self.steps.items()}
-        return changed_fields(self) | {"steps": steps}
+        columns = {name: changed_fields(column) for name, column in self.columns.items()}
+        return changed_fields(self) | {"steps": steps} | ({"columns": columns} if columns else {})
+
+    @cached_property
+    def codebook(self) -> dict[str, Column]:
+        """The entries of the table's own columns. If there are any, no other column is read."""
+        variables = set(map(name_key, self.variables))
+        return {name: c for name, c in self.columns.items() if name_key(name) not in variables}
+
+    def heading(self, name: str) -> str:
+        """A column's or variable's label and unit, for a report. Any other name is kept."""
+        entries = (c for known, c in self.columns.items() if name_key(known) == name_key(name))
+        return next(entries, Column()).heading(name)
 
     @cached_property
     def models(self) -> dict[str, Model]:
@@ -69,7 +83,8 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         self._check_expressions()
         models = {}
         if self.cohort:
-            models[UNNAMED] = self._completed(Model(describe=True, features=()))
+            with blaming("[cohort]"):
+                models[UNNAMED] = self._completed(Model(describe=True, features=()))
         for name, step in self.steps.items():
             with in_step(name):
                 _check_keys(step)
@@ -115,6 +130,8 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     def _completed(self, step: Model) -> Model:
         model = replace(step, variables=self.variables, cohort=tuple(self.cohort.items()))
         choose_method(model, PLAN_METHOD, PLAN_METHOD)
+        if self.codebook:
+            model = with_codebook(model, self.codebook)
         used = model_formula(model).variables
         needed = {name: text for name, text in self.variables.items() if name in used}
         return replace(model, variables=needed)
@@ -124,6 +141,7 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
             raise InputError("There is no step. Add one, such as [steps.main] with a `formula`.")
         for what, names, limit in (
             ("steps", self.steps, limits.MAX_STEPS),
+            ("columns", self.columns, limits.MAX_COLUMNS),
             ("variables", self.variables, limits.MAX_VARIABLES),
             ("criteria", self.cohort, limits.MAX_CRITERIA),
         ):
@@ -139,6 +157,11 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 
     def _check_expressions(self) -> None:
         scope = Scope(self.variables)
+        for name, column in self.columns.items():
+            with blaming(f"`{name}` in [columns]"):
+                column.check(is_variable=name in scope)
+                for text in filter(None, (column.label, column.unit)):
+                    _require_name(text, "its `label` or `unit`")
         for name in self.variables:
             with blaming(f"`{name}` in [variables]"):
                 scope.variable(name)
@@ -163,6 +186,10 @@ def plan_of(tables: dict[str, Any]) -> Plan:
     for name, step in steps.items() if isinstance(steps, dict) else ():
         with in_step(name):
             convert(step, Model, _ADVICE, top="")
+    columns = tables.get("columns")
+    for name, column in columns.items() if isinstance(columns, dict) else ():
+        with blaming(f"`{tidy(name)[:80]}` in [columns]"):
+            convert(column, Column, _ADVICE, top="")
     plan = convert(tables, Plan, _ADVICE)
     plan.check()
     return plan

@@ -22,7 +22,8 @@ Permit = Callable[[Collection[str]], None]
 class TableReader:
     """`permit` gets a model's columns before any is read: those named, then those that `.` adds.
 
-    A description of all columns leaves out those that are not permitted or cannot be read.
+    A description of all columns leaves out those that are not permitted or cannot be read. With
+    a `codebook`, only its columns are read.
     """
 
     source: Source
@@ -30,6 +31,7 @@ class TableReader:
     edits: Mapping[str, ColumnEdit] = dataclasses.field(default_factory=dict)
     permit: Permit = lambda columns: None
     party: str = ""
+    codebook: Collection[str] = ()
 
     def read(self, model: Model) -> Table:
         table, _ = self.read_for_some({"": model})
@@ -64,7 +66,9 @@ class TableReader:
             as_text: dict[str, bool] = {}
             spellings: dict[str, str] = {}
             for name, model in models.items():
-                available = list(filter(self._permitted, header)) if model.describe else header
+                available = list(self.codebook) or header
+                if model.describe:
+                    available = list(filter(self._permitted, available))
                 with blaming(name):
                     uses = column_uses(model_formula(model, available))
                     self.permit([use.name for use in uses.values()])

@@ -57,7 +57,9 @@ def column_uses(formula: Formula, categories: Levels | None = None) -> dict[str,
         return uses.setdefault(name_key(node.text), Use(node.text))
 
     def visit(node: Node, parent: str = "") -> None:
-        if node.op == "column":
+        if parent == "is_na" and node.key in formula.declared and node.op == "column":
+            visit_text(node, [])
+        elif node.op == "column":
             use(node).may_be_date |= parent in ON_DATES
             use(node).undecided |= parent == "is_na"
             use(node).as_number |= parent != "is_na"
@@ -72,7 +74,7 @@ def column_uses(formula: Formula, categories: Levels | None = None) -> dict[str,
     def visit_text(node: Node, expected: list[str]) -> None:
         if node.op == "column":
             use(node).as_levels = True
-            use(node).expected.update(expected)
+            use(node).expected.update(expected, formula.declared.get(node.key, ()))
         elif node.op == "ifelse":
             visit(node.args[0])
             for branch in node.args[1:]:

@@ -113,7 +113,7 @@ class Variables:
         if use.may_be_date and reader.holds_dates():
             self.dates.add(key)
             self.numbers[key] = reader.dates()
-        elif use.as_number:
+        elif use.as_number or (use.undecided and key in self._table.ranged):
             self.kinds[key] = "number"
         elif use.undecided:
             self.kinds[key] = reader.kind()

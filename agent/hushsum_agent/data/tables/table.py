@@ -116,6 +116,10 @@ class Table:
     # By column: those that are stored as true and false, and a site file's missing codes.
     booleans: set[str] = field(default_factory=set)
     missing: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # Those that a site file has converted, after it took their missing codes out.
+    converted: set[str] = field(default_factory=set)
+    # The keys of those that have a range in a codebook, and so are numbers however stored.
+    ranged: set[str] = field(default_factory=set)
 
     def at(self, row: int) -> str:
         return f"{self.label}, {self.place(row)}"

@@ -11,7 +11,12 @@ from hushsum_core.errors import listed
 from hushsum_core.study.request import describe_options
 
 _LONGEST = 400
-_PARTS = {"cohort": "The criterion", "variables": "The variable", "steps": "The step"}
+_PARTS = {
+    "columns": "The column",
+    "cohort": "The criterion",
+    "variables": "The variable",
+    "steps": "The step",
+}
 
 
 def predecessor(question: Approval, approved: Iterable[Approval]) -> Approval | None:

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from typing import Literal, NamedTuple
@@ -18,7 +18,9 @@ from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError, listed
 from hushsum_core.models.formula import Formula, Node, name_key
 from hushsum_core.models.formula.nodes import COMPARISONS, EXTREMES
+from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.model import Model
+from hushsum_core.study.codebook import Column
 
 # A paper has no use for more cuts of one column than this.
 _MANY_CUTS = 30
@@ -43,7 +45,7 @@ _INVERSES: dict[str, Callable[[float], float]] = {
 class Cut(NamedTuple):
     subject: Node
     at: float | str
-    kind: Literal["threshold", "value", "time"]
+    kind: Literal["threshold", "value", "time", "range"]
 
 
 @dataclass
@@ -75,25 +77,33 @@ class _Column:
 class Cuts:
     """The cuts of all steps together, since a narrow slice can be shared out among several."""
 
-    def __init__(self, min_count: int) -> None:
+    def __init__(self, min_count: int, codebook: Mapping[str, Column]) -> None:
+        self._ranges = {name_key(name): column.range for name, column in codebook.items()}
         self._min_count = min_count
         self._columns: dict[str, _Column] = {}
 
     def add(
         self, step: str, model: Model, formula: Formula, read: Callable[[], Variables | None]
     ) -> None:
-        for cut in _cuts_of(model, formula):
+        for cut in [*cuts_of(model, formula), *self._range_ends(formula)]:
             if cut.subject.key not in self._columns:
                 self._columns[cut.subject.key] = _column(cut.subject, formula, read())
             steps = self._columns[cut.subject.key].steps.setdefault((cut.at, cut.kind), [])
             if step not in steps:
                 steps.append(step)
 
+    def _range_ends(self, formula: Formula) -> Iterator[Cut]:
+        """They choose no rows. But whether a step runs shows whether anyone lies beyond them."""
+        for key, name in columns_of(formula.expressions).items():
+            for end in self._ranges.get(key) or ():
+                yield Cut(Node("column", text=name), float(end), "range")
+
     def lines(self) -> list[str]:
         lines = []
         for column in self._columns.values():
             texts = [at for at, _ in column.steps if isinstance(at, str)]
-            points: list[float | str] = [*column.points("threshold", "value", "time"), *texts]
+            numbers = column.points("threshold", "value", "time", "range")
+            points: list[float | str] = [*numbers, *texts]
             lines.append(f"{column.label}: {', '.join(map(column.written, points))}")
         return lines
 
@@ -167,7 +177,7 @@ def _column(subject: Node, formula: Formula, data: Variables | None) -> _Column:
     return _Column(label, finite, key in data.dates, key in data.identifiers)
 
 
-def _cuts_of(model: Model, formula: Formula) -> Iterator[Cut]:
+def cuts_of(model: Model, formula: Formula) -> Iterator[Cut]:
     cuts = [cut for each in formula.expressions for n in each.node.walk() for cut in _cuts_in(n)]
     for factor in formula.predictors:
         if factor.spline is not None:

@@ -30,6 +30,10 @@ _CALM = (
     "None of the checks finds anything that is aimed at single people. They cannot find "
     "everything, so approve only what you understand."
 )
+_MEND = (
+    "The steps that read these columns cannot run until that is mended. If you approve now, the "
+    "analyst learns from their failure that some site may have such a value, but not which site."
+)
 
 
 class Sheet:
@@ -44,7 +48,7 @@ class Sheet:
         self._min_count = policy.min_count or MIN_COUNT
         self._header = () if data is None else tuple(data.table.columns)
         self._all_rows = lru_cache(maxsize=1)(self._read_all_rows)
-        self._cuts = Cuts(self._min_count)
+        self._cuts = Cuts(self._min_count, self._plan.codebook)
         self._isolated: dict[str, float] = {}
         self._pointed: dict[str, str] = {}
         self._named: dict[str, dict[str, None]] = {}
@@ -61,15 +65,21 @@ class Sheet:
             *self._isolation_alarms(),
             *(text for by_chance, text in differences if not by_chance),
         ]
+        departures = [] if self._data is None else list(self._data.departures.values())
         used = {name for model in plan.models.values() for name in model.variables}
         sections: dict[str, Iterable[str]] = {
             LOOK_CLOSELY: alarms,
-            "Nothing stands out": [] if alarms else [_CALM],
+            "Where your data departs from the codebook": departures and [*departures, _MEND],
+            "Nothing stands out": [] if alarms or departures else [_CALM],
             "What has changed": [] if earlier is None else changes(question, earlier),
             "Worth knowing": [*self._notes(), *(text for chance, text in differences if chance)],
             "Where it cuts a column": self._cuts.lines(),
             "Its purpose, in the analyst's words": [plan.purpose] if plan.purpose else [],
             "Columns that it reads": [", ".join(self._columns())],
+            "What it expects of them": [
+                f"{name} is {column.in_words()}. {column.label}".strip()
+                for name, column in plan.codebook.items()
+            ],
             "Whom it includes": [f"{name}: {text}" for name, text in plan.cohort.items()],
             "What it computes for each row": [
                 f"{name} = {text}" for name, text in plan.variables.items() if name in used
@@ -85,7 +95,7 @@ class Sheet:
         return {heading: lines for heading, lines in cleaned.items() if lines}
 
     def _take_step(self, name: str, model: Model) -> str:
-        formula = model_formula(model)
+        formula = model_formula(model, tuple(self._plan.codebook))
         rows = "Your data cannot run this, and the log of `serve` says why."
         with contextlib.suppress(InputError):
             if self._data is not None:
@@ -102,7 +112,7 @@ class Sheet:
         self._cuts.add(name, model, formula, lambda: self._all_rows(name))
         if model.counts_cohort:
             return f"The number of rows that remain after each criterion. {rows}"
-        words = f"{step_in_words(model, formula)}. {rows}"
+        words = f"{step_in_words(self._plan.steps[name], formula)}. {rows}"
         return f"{name}: {words}" if name else words
 
     def _find_pointed_parts(self, step: str, frame: ModelFrame) -> None:
