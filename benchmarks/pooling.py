@@ -25,8 +25,10 @@ MODELS = {
         "--family",
         "binomial",
     ),
+    "Ordinal": ("fit", "--formula", f"grade ~ {SUM}", "--family", "ordinal"),
+    "Negative binomial": ("fit", "--formula", f"count ~ {SUM}", "--family", "negbin"),
     "Lasso": ("fit", "--formula", f"y ~ {SUM}", "--family", "binomial", "--l1", 1000),
-    "Table 1": ("describe", "--by", "y"),
+    "Table 1": ("describe", "--features", SUM.replace(" + ", ",") + ",ward,t,entry", "--by", "y"),
 }
 
 
@@ -101,6 +103,8 @@ def write_patients(folder: Path, rows: int) -> list[Path]:
         eta = table.x0 / 2 + rng.normal(0, 0.5, rows)[table.ward]
         table["y"], table["t"] = 1 * (rng.logistic(size=rows) < eta), rng.exponential(np.exp(-eta))
         table["entry"] = table.t * rng.uniform(0, 0.9, rows)
+        table["grade"] = np.digitize(eta + rng.logistic(size=rows), [-2, -1, 0, 1, 2])
+        table["count"] = rng.poisson(np.exp(eta))
         files.append(folder / f"site{site}-{rows}.parquet")
         table.to_parquet(files[-1])
     return files

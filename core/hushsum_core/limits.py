@@ -37,6 +37,8 @@ MAX_LEVELS = 1_000
 MAX_INTERACTION = 8
 # Columns of a spline
 MAX_KNOTS = 50
+# Contrasts of one model
+MAX_CONTRASTS = 30
 # Groups of a description
 MAX_GROUPS = 100
 # Times of a survival curve

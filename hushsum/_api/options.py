@@ -37,6 +37,7 @@ class TableOptions(TypedDict, total=False):
 
     levels: Mapping[str, Sequence[Level]]
     where: str | None
+    weights: str | None
 
 
 class ModelOptions(TableOptions, total=False):
@@ -45,7 +46,6 @@ class ModelOptions(TableOptions, total=False):
     family: str
     l2: float
     offset: str | None
-    weights: str | None
     l1: float
     cov: str | None
     cluster: str | None
@@ -78,6 +78,7 @@ class ClusterOptions(FitOptions, ProblemOptions, total=False):
 
 class DescribeOptions(TableOptions, total=False):
     by: str | None
+    tests: bool
     formula: str | None
     times: Sequence[float] | None
     timeout: float
@@ -104,12 +105,11 @@ def description_options(
 ) -> dict[str, Any]:
     """The model's keys: for curves if there is a formula, and else for Table 1."""
     require_known(options, DescribeOptions)
-    curves = options.get("formula") is not None
     if isinstance(features, str):
         raise InputError("Give the features as a list of names, or a formula as formula=.")
-    if curves != (options.get("times") is not None):
-        raise InputError("Survival curves need both a formula and times, such as 30,90,180.")
-    return {**options, "features": features, "describe": not curves}
+    if options.get("times") is not None and options.get("formula") is None:
+        raise InputError("Times belong to survival curves. Give a formula such as Surv(t, e) ~ 1.")
+    return {**options, "features": features, "describe": True}
 
 
 def split_options(

@@ -28,8 +28,6 @@ _FILES = (RESULT_FILE, "coefficients.csv", "description.csv", "report.html")
 # The folder of a plan's tables.
 _TABLES = "tables"
 
-_log = logging.getLogger("hushsum")
-
 
 @contextlib.contextmanager
 def replacing(folder: Path, say: Callable[[str], None] = _log.warning) -> Iterator[None]:
@@ -188,10 +186,12 @@ def _in_model_order(record: Record) -> Record:
         return record
     family = FAMILIES[record.model.family]
     columns = record.layout.names if family.has_intercept else record.layout.names[1:]
-    names = (*columns, *family.extra_parameters)
-    estimates = record.coefficients
-    errors = record.std_errors
-    if not (estimates and errors and set(names) == estimates.keys() == errors.keys()):
+    names = (*columns, *family.extra_parameters(record.layout))
+    if not names:
+        return record
+    estimates = record.coefficients or {}
+    errors = record.std_errors or {}
+    if not set(names) == estimates.keys() == errors.keys():
         raise ValueError("its coefficients do not match its columns")
     return msgspec.structs.replace(
         record,

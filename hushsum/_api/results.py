@@ -1,7 +1,8 @@
 """Results as Python programs see them."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,16 +11,23 @@ import msgspec
 import numpy as np
 
 from hushsum._api.result_files import read_record, replacing, save_record
-from hushsum._results.description import description_table
+from hushsum._results.description import description_numbers, description_table
 from hushsum._results.plan import PlanRecord, summarise_plan
 from hushsum._results.record import Record
-from hushsum._results.regression import Coefficient, Ratio, coefficient_table, ratio_table
+from hushsum._results.regression import (
+    Coefficient,
+    Ratio,
+    coefficient_table,
+    contrast_table,
+    ratio_table,
+)
 from hushsum._results.summary import summarise
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.arrays import Array
 from hushsum_core.errors import HushsumError, InputError
 from hushsum_core.limits import MAX_COVARIANCE_COLUMNS
-from hushsum_core.models import FAMILIES
+from hushsum_core.models.options import REGRESSION
+from hushsum_core.models.prediction import fitted_means
 from hushsum_core.models.results import JointTest
 
 if TYPE_CHECKING:
@@ -60,13 +68,16 @@ class Result:
     def __repr__(self) -> str:
         return summarise(self._record)
 
+    def _repr_html_(self) -> str | None:
+        return _for_notebook(self._record)
+
 
 class FitResult(Result):
     """The `Result` of a regression. A number that the data cannot give is NaN.
 
     `coefficients` and `std_errors` are dicts by term. `n_rows`, `rows_left_out`, `n_events`,
-    `deviance`, `null_deviance`, `r_squared`, `aic`, `auc`, `group_sd` and `residual_sd` are as in
-    `--json`.
+    `deviance`, `null_deviance`, `r_squared`, `aic`, `auc`, `auc_interval`, `aic_ml`, `group_sd`,
+    `residual_sd`, `theta`, `concordance` and `likelihood_ratio` are as in `--json`.
     """
 
     def __init__(self, record: Record) -> None:
@@ -87,6 +98,11 @@ class FitResult(Result):
         self.group_sd: float = _or_nan(record.group_sd)
         self.residual_sd: float = _or_nan(record.residual_sd)
         self.n_events: int | None = record.n_events
+        self.auc_interval: tuple[float, float] = record.auc_interval or (math.nan, math.nan)
+        self.aic_ml: float = _or_nan(record.aic_ml)
+        self.theta: float = _or_nan(record.theta)
+        self.concordance: float = _or_nan(record.concordance)
+        self.likelihood_ratio: dict[str, Any] | None = msgspec.to_builtins(record.likelihood_ratio)
 
     @property
     def table(self) -> "pd.DataFrame":
@@ -101,9 +117,17 @@ class FitResult(Result):
     @property
     def joint_tests(self) -> "pd.DataFrame":
         """By category or spline: Wald's statistic (F or chi-squared), df and p_value."""
-        tests = (self._record.joint_tests or {}).items()
-        rows = [(term, *msgspec.structs.astuple(test)) for term, test in tests]
-        return _frame(rows, ("term", *JointTest.__struct_fields__))
+        return _tests(self._record.joint_tests)
+
+    @property
+    def proportional_hazards(self) -> "pd.DataFrame":
+        """Of a Cox model, by term and for all: the test's statistic, df and p_value."""
+        return _tests(self._record.proportional_hazards)
+
+    @property
+    def contrasts(self) -> "pd.DataFrame":
+        """Those of a plan's step, by name, with the columns of `table`."""
+        return _frame(contrast_table(self._record), Coefficient._fields)
 
     @property
     def covariance(self) -> "pd.DataFrame":
@@ -126,8 +150,9 @@ class FitResult(Result):
     ) -> Array:
         """The fitted mean of each new row, computed here, with any random intercept at zero.
 
-        A Cox model gives the hazard relative to a row of zeros, without R's centring. A row gives
-        NaN if it has a missing value or is not estimable. `party` is for party().
+        A Cox model gives the hazard relative to a row of zeros, or to the mean row if its notes say
+        so. An ordinal model gives a column for the probability of each level. A row gives NaN if
+        it has a missing value or is not estimable. `party` is for party().
         """
         from hushsum_agent.data.design.matrix import predict_matrix
 
@@ -135,17 +160,15 @@ class FitResult(Result):
         layout = self._record.layout
         if layout is None:
             raise InputError("This result has no layout, which --json leaves out. Use --out's.")
-        matrix, eta = predict_matrix(model, layout, data, read or ReadOptions(), party)
-        eta = eta + matrix @ np.nan_to_num([self.coefficients.get(n, 0) for n in layout.names])
-        for null in map(np.array, layout.null_space):
-            eta[np.abs(matrix @ null) > 1e-6 * (np.abs(matrix) @ np.abs(null))] = np.nan
-        return FAMILIES[model.family].mean(eta)
+        matrix, offset = predict_matrix(model, layout, data, read or ReadOptions(), party)
+        return fitted_means(model, layout, self.coefficients, self._record.centre, matrix, offset)
 
 
 class Description(Result):
     """The `Result` of `describe`.
 
-    `n_rows`, `columns`, `groups` and `curves` are as in `--json`, where None is suppressed.
+    `n_rows`, `columns`, `groups`, `smd`, `p_values`, `curves`, `medians` and `log_rank` are as in
+    `--json`, where None is suppressed.
     """
 
     def __init__(self, record: Record) -> None:
@@ -154,6 +177,19 @@ class Description(Result):
         self.columns: dict[str, Any] = msgspec.to_builtins(record.columns or {})
         self.groups: dict[str, Any] = msgspec.to_builtins(record.groups or {})
         self.curves: dict[str, Any] = msgspec.to_builtins(record.curves or {})
+        self.smd: dict[str, float] = dict(record.smd or {})
+        self.p_values: dict[str, float] = dict(record.p_values or {})
+        self.medians: dict[str, Any] = msgspec.to_builtins(record.medians or {})
+        self.log_rank: dict[str, Any] | None = msgspec.to_builtins(record.log_rank)
+
+    @property
+    def numbers(self) -> "pd.DataFrame":
+        """A data frame of the figures as numbers, with NaN for those that are not given."""
+        import pandas as pd
+
+        headings, *rows = description_numbers(self._record)
+        names = [name for name in headings if name not in ("group", "column", "level")]
+        return pd.DataFrame(rows, columns=list(headings)).astype(dict.fromkeys(names, float))
 
     @property
     def table(self) -> "pd.DataFrame":
@@ -196,6 +232,23 @@ class PlanResult:
     def __repr__(self) -> str:
         return summarise_plan(self._record)
 
+    def _repr_html_(self) -> str | None:
+        return _for_notebook(self._record)
+
+
+def _for_notebook(record: Record | PlanRecord) -> str | None:
+    """None leaves a notebook with the text, where the libraries for pages are not installed."""
+    with contextlib.suppress(ModuleNotFoundError):
+        from hushsum._web.report import render_for_notebook
+
+        return render_for_notebook(record)
+    return None
+
+
+def _tests(tests: Mapping[str, JointTest] | None) -> "pd.DataFrame":
+    rows = [(term, test.statistic, test.df, test.p_value) for term, test in (tests or {}).items()]
+    return _frame(rows, ("term", "statistic", "df", "p_value"))
+
 
 def _frame(rows: Sequence[Sequence[object]], columns: Sequence[str]) -> "pd.DataFrame":
     import pandas as pd
@@ -208,8 +261,9 @@ def _or_nan(value: float | None) -> float:
 
 
 def result_of(record: Record) -> Result:
-    kind = Description if record.model.descriptive else FitResult if record.coefficients else Result
-    return kind(record)
+    if record.model.descriptive:
+        return Description(record)
+    return FitResult(record) if record.model.kind == REGRESSION else Result(record)
 
 
 def load_result(path: str | PathLike[str]) -> Any:

@@ -11,10 +11,12 @@ import msgspec
 from hushsum_core.errors import listed
 from hushsum_core.methods.party import Usage
 from hushsum_core.methods.settings import Settings
+from hushsum_core.models.cautions import model_warnings
 from hushsum_core.models.design.layout import Layout
 from hushsum_core.models.formula.roles import parse_model
 from hushsum_core.models.method_choice import what_leaks
 from hushsum_core.models.model import Model
+from hushsum_core.models.options import REGRESSION
 from hushsum_core.models.results import Findings, PartyResult
 from hushsum_core.protocol.control import Detour
 from hushsum_core.study import Study
@@ -23,7 +25,7 @@ RESULT_VERSION = 1
 
 _WORKING_PHASES = ("exchanging", "totals")
 # Too long for a terminal or a pipe; result.json has them.
-_STORED_ONLY = ("edges", "history", "layout")
+_STORED_ONLY = ("edges", "history", "layout", "kaplan_meier")
 _PARTYS_OWN = ("date", "rounds_per_s", "total_rounds", "seconds", "traffic")
 _LONGEST_PRINTED_X = 1000
 _COPIED = "the data is identical to another party's, so its rows count twice. Drop the copy."
@@ -101,7 +103,7 @@ class Record(Findings, frozen=True, kw_only=True):
         fields = self.stored()
         if len(self.x or ()) > _LONGEST_PRINTED_X:
             del fields["x"]
-        kept = ("step", "aic") if self.coefficients else ("step",)
+        kept = ("step", "aic") if self.model.kind == REGRESSION else ("step",)
         return {
             name: value
             for name, value in fields.items()
@@ -225,4 +227,4 @@ def _warnings(study: Study, result: PartyResult) -> list[str]:
         return warnings
     if set(estimates.std_errors) == {None} and not study.model.l1:
         warnings.append("There are no more rows than columns, so there are no standard errors.")
-    return [*warnings, *estimates.warnings]
+    return [*warnings, *model_warnings(study.model), *estimates.warnings]

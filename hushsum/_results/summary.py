@@ -4,11 +4,12 @@ import math
 import textwrap
 from typing import Any
 
-from hushsum._results.description import description_notes, description_table
+from hushsum._results.description import description_notes, description_table, median_table
 from hushsum._results.numbers import align
 from hushsum._results.record import Record
 from hushsum._results.regression import ratio_table, regression_lines
 from hushsum_core.errors import listed, printable
+from hushsum_core.models.options import REGRESSION
 
 _SHOWN_UNKNOWNS = 6
 
@@ -18,10 +19,14 @@ def summarise(record: Record) -> str:
     rounds = "1 round" if record.rounds == 1 else f"{record.rounds:,} rounds"
     how = f"Method {record.method} {ending} after {rounds}"
     if record.model.descriptive:
-        body = [*align(description_table(record)), "", *description_notes(record)]
+        tables = filter(None, [description_table(record), median_table(record)])
+        body = [
+            *(line for table in tables for line in (*align(table), "")),
+            *description_notes(record),
+        ]
         how = f"It took {record.totals:,} secure sums"
     else:
-        body = regression_lines(record) if record.coefficients else _optimum(record)
+        body = regression_lines(record) if record.model.kind == REGRESSION else _optimum(record)
     lines = [
         describe_model(record),
         "",
@@ -61,7 +66,7 @@ def describe_model(record: Record) -> str:
     elif model.describe:
         title = "Description of the pooled rows" + (f": by {model.by}" if model.by else "")
     else:
-        kind = "Survival curves" if model.times else f"{model.family.capitalize()} regression"
+        kind = "Survival curves" if model.descriptive else f"{model.family.capitalize()} regression"
         title = f"{kind}: {subject}"
     if model.where:
         extras.append(f"where {textwrap.shorten(model.where, 200)}")

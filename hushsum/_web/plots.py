@@ -1,17 +1,11 @@
-"""Where the marks go in the pages' pictures: intervals, the convergence curve and the graph."""
+"""Where the marks go in the picture of the parties' graph."""
 
 import math
-import unicodedata
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from hushsum._results.regression import Coefficient
-from hushsum._web.charts import Chart, Series
+from hushsum._web.figure import shorten
 from hushsum_core.network.graphs import Edge
-
-_HALF_WIDTH = 46.0
-_MOST_DECADE_STEPS = 6
-_MOST_ROUND_STEPS = 4
 
 # Points are complex numbers, in a frame of 360 by 270 around the origin.
 _RADIUS = 102.0
@@ -21,70 +15,6 @@ _LETTER_WIDTH = 7.4
 _MOST_LABELS = 20
 _MOST_ARROWS = 120
 _MOST_EDGES = 2_000
-
-
-class Interval(NamedTuple):
-    """One row's marks. Zero is at 50, and `ends` is None without a standard error."""
-
-    estimate: float
-    ends: tuple[float, float] | None
-    excludes_zero: bool
-
-
-def draw_interval(row: Coefficient) -> Interval:
-    """Each row has its own scale, since coefficients have their own units.
-
-    The end further from zero reaches the edge. The bar then shows the estimate's sign, and its
-    length the uncertainty relative to the estimate's size.
-    """
-    known = math.isfinite(row.ci_low) and math.isfinite(row.ci_high)
-    reach = max(abs(row.ci_low), abs(row.ci_high)) if known else abs(row.estimate)
-
-    def place(value: float) -> float:
-        return round(50 + _HALF_WIDTH * (value / reach), 2) if 0 < reach < math.inf else 50.0
-
-    ends = (place(row.ci_low), place(row.ci_high)) if known else None
-    return Interval(place(row.estimate), ends, row.ci_low > 0 or row.ci_high < 0)
-
-
-def draw_curve(history: Sequence[tuple[int, float]]) -> Chart | None:
-    """The scale is logarithmic. An error of exactly 0 gets a line of its own, below the rest."""
-    history = [(rounds, error) for rounds, error in history if 0 <= error < math.inf]
-    if not history:
-        return None
-    powers = [math.log10(error) for _, error in history if error]
-    top = math.ceil(max([0.0, *powers]))
-    decades = max(1, top - math.floor(min([0.0, *powers])))
-    stride = math.ceil(decades / _MOST_DECADE_STEPS)
-    steps = math.ceil(decades / stride)
-    labels = [_power_of_ten(top - step * stride) for step in range(steps + 1)]
-    if len(powers) < len(history):
-        labels.append("0")
-    gap = 100 / (len(labels) - 1)
-    last = max(1, *(rounds for rounds, _ in history))
-
-    def height(error: float) -> float:
-        return round((top - math.log10(error)) / stride * gap, 2) if error else 100.0
-
-    points = [(round(100 * rounds / last, 2), height(error)) for rounds, error in history]
-    return Chart(
-        [Series("", points, [])],
-        x_ticks=[
-            (round(100 * rounds / last, 2), f"{rounds:,}")
-            for rounds in range(0, last + 1, _round_stride(last))
-        ],
-        y_ticks=[(round(step * gap, 2), label) for step, label in enumerate(labels)],
-    )
-
-
-def _power_of_ten(power: int) -> str:
-    return f"1e{power}" if power else "1"
-
-
-def _round_stride(last: int) -> int:
-    """The least of 1, 2, 5, 10, 20, ... that leaves the axis uncrowded."""
-    strides: list[int] = [m * 10**power for power in range(len(str(last))) for m in (1, 2, 5)]
-    return next(stride for stride in strides if last // stride <= _MOST_ROUND_STEPS)
 
 
 class Node(NamedTuple):
@@ -183,24 +113,6 @@ def _node(name: str, point: complex, labelled: bool) -> Node:
     anchor = "middle" if abs(point.real) < 1 else "start" if point.real > 0 else "end"
     if anchor == "middle":
         spot *= 1.08
-    label = _shorten(name, (_HALF_FRAME - abs(spot.real)) / _LETTER_WIDTH) if labelled else ""
+    label = shorten(name, (_HALF_FRAME - abs(spot.real)) / _LETTER_WIDTH) if labelled else ""
     x, y, label_x, label_y = (round(n, 1) for n in (point.real, point.imag, spot.real, spot.imag))
     return Node(name, x, y, label, label_x, label_y, anchor)
-
-
-def _shorten(name: str, room: float) -> str:
-    """Cut from the middle: names that start alike often differ at the end."""
-    kept = min(len(name), int(room))
-    label = name
-    while _width(label) > room:
-        kept -= 1
-        label = f"{name[: kept - kept // 2]}…{name[len(name) - kept // 2 :]}"
-    return label
-
-
-def _width(text: str) -> float:
-    """In average letters of a wide font, since the reader's own is not known."""
-    return sum(
-        1.9 if letter in "…WMm@" or unicodedata.east_asian_width(letter) in "WF" else 1.0
-        for letter in text
-    ) + 0.3 * sum(map(str.isupper, text))

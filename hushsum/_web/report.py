@@ -1,15 +1,16 @@
 """report.html: a result as one file that loads nothing and runs nothing."""
 
-from markupsafe import Markup
+from typing import Any
 
-from hushsum._results import numbers, regression, summary
-from hushsum._results.description import description_notes, description_table
+from hushsum._results import numbers, summary
+from hushsum._results.labels import Labels
 from hushsum._results.numbers import format_bytes, format_count, format_duration, format_rate
 from hushsum._results.plan import PlanRecord, cohort_table
 from hushsum._results.record import Record
-from hushsum._web.charts import draw_calibration, draw_survival
+from hushsum._web.charts import draw_convergence
+from hushsum._web.findings import render_findings
 from hushsum._web.pages import render, render_page
-from hushsum._web.plots import draw_curve, draw_graph, draw_interval
+from hushsum._web.plots import draw_graph
 from hushsum_core.methods import METHODS
 from hushsum_core.methods.settings import DEFAULT_EDGE_PROB
 from hushsum_core.models.options import options_of
@@ -29,13 +30,7 @@ _PHASES = {
 
 def render_report(record: Record | PlanRecord) -> str:
     if isinstance(record, PlanRecord):
-        return render_page(
-            "plan.html",
-            record=record,
-            cohort=cohort_table(record),
-            subjects={name: summary.describe_model(step) for name, step in record.results.items()},
-            findings={name: _findings(step) for name, step in record.results.items()},
-        )
+        return render_page("plan.html", **_plan_parts(record))
     heading, _, subject = summary.describe_model(record).partition(": ")
     place = {name: index for index, name in enumerate(record.parties)}
     return render_page(
@@ -43,9 +38,9 @@ def render_report(record: Record | PlanRecord) -> str:
         record=record,
         heading=heading,
         subject=subject,
-        findings=_findings(record),
+        findings=render_findings(record, Labels()),
         unknowns=(record.x or [])[:_SHOWN_UNKNOWNS],
-        curve=draw_curve(record.history),
+        curve=draw_convergence(record.history),
         graph=draw_graph(record.parties, [(place[a], place[b]) for a, b in record.edges]),
         headline=_headline(record),
         phases=_phases(record),
@@ -54,22 +49,24 @@ def render_report(record: Record | PlanRecord) -> str:
     )
 
 
-def _findings(record: Record) -> Markup:
-    """A regression's or a description's tables and charts."""
-    description = None
-    if record.model.descriptive:
-        description = (description_table(record), description_notes(record))
-    html = render(
-        "findings.html",
-        letter=regression.statistic_name(record),
-        coefficients=[(row, draw_interval(row)) for row in regression.coefficient_table(record)],
-        sentences=regression.fit_sentences(record) if record.coefficients else [],
-        tables=regression.further_tables(record),
-        description=description,
-        calibration=draw_calibration(record.calibration) if record.calibration else None,
-        survival=draw_survival(record.curves) if record.curves else None,
-    )
-    return Markup(html.strip())
+def render_for_notebook(record: Record | PlanRecord) -> str | None:
+    """Without styles, which are the notebook's. None if the text says it all."""
+    if isinstance(record, PlanRecord):
+        return None
+    if not (findings := render_findings(record, Labels())):
+        return None
+    heading = summary.describe_model(record)
+    return render("notebook.html", heading=heading, warnings=record.warnings, findings=findings)
+
+
+def _plan_parts(record: PlanRecord) -> dict[str, Any]:
+    labels = Labels(record.plan.get("columns"))
+    return {
+        "record": record,
+        "cohort": cohort_table(record),
+        "subjects": {name: summary.describe_model(step) for name, step in record.results.items()},
+        "findings": {name: render_findings(step, labels) for name, step in record.results.items()},
+    }
 
 
 def _headline(record: Record) -> Facts:

@@ -21,7 +21,6 @@ from hushsum_agent.run.tasks import ObjectiveTask, SensorTask, TableTask
 from hushsum_core.methods import METHODS
 from hushsum_core.methods.objectives import DENSE_DIMENSION
 from hushsum_core.methods.settings import Settings
-from hushsum_core.models import FAMILIES
 from hushsum_core.models.model import Model
 from hushsum_core.study.plan import load_plan
 from support.commands import ENVIRONMENT
@@ -97,7 +96,7 @@ def test_the_references_name_everything():
 
 def test_the_security_page_lists_exactly_the_totals_that_the_code_opens():
     opened = set()
-    for family, method in itertools.product(set(FAMILIES) - {"cox"}, METHODS):
+    for family, method in itertools.product(("gaussian", "binomial", "poisson"), METHODS):
         tables = synthetic_tables(family="binomial").values()
         model = Model(formula="y ~ scale(a)", family=family)
         run_tasks([TableTask(table) for table in tables], model, opened.update, method=method)
@@ -106,11 +105,14 @@ def test_the_security_page_lists_exactly_the_totals_that_the_code_opens():
         Model(formula="b ~ I(g == 'a') + offset(w)", family="binomial", l1=1.0),
         Model(formula="k ~ x + (1 | ward)", family="poisson"),
         Model(formula="y ~ x + (1 | ward)"),
+        Model(formula="k ~ x", family="negbin"),
         Model(formula="Surv(time, died) ~ g", times=(5.0,)),
-        Model(describe=True, by="g"),
+        Model(describe=True, by="g", weights="w"),
         Model(describe=True, features=(), cohort=(("Some", "x > 0"),)),
     ):
         run_tasks(list(map(TableTask, hospitals(0))), model, opened.update, method="sealed")
+    alone = [TableTask(hospitals(0)[0][:rows]) for rows in (60, 0, 0)]
+    run_tasks(alone, Model(formula="b ~ x", family="binomial"), opened.update, method="sealed")
     sensors = [SensorTask(0, place, 3) for place in range(3)]
     run_tasks(sensors, Model(dimension=DENSE_DIMENSION + 1), opened.update, method="sealed")
     own = [ObjectiveTask(lambda x: (x @ x, 2 * x)) for _ in range(3)]

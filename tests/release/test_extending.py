@@ -102,7 +102,7 @@ EXTRA_PARAMETER = """
 import numpy as np
 from hushsum_core.methods.party import Solution
 from hushsum_core.models.family import Family
-from hushsum_core.models.inference import estimates_of
+from hushsum_core.models.estimates import estimates_of
 from hushsum_core.models.outcomes import NUMBER
 from hushsum_core.models.results import Estimates, Findings, Fit
 from hushsum_core.network.totals import decide
@@ -111,7 +111,9 @@ class Trial(Family):
     outcome = NUMBER
     statistic = "z"
     ratio = "some ratio"
-    extra_parameters = ("sigma",)
+
+    def extra_parameters(self, layout):
+        return ("sigma",)
 
     def mean(self, eta):
         return eta
@@ -129,7 +131,7 @@ class Trial(Family):
             covariance[:-1, :-1] = variance * np.linalg.inv(gram[:-1, :-1])
             deviance = float(rows * (1 + np.log(2 * np.pi * variance)))
             return estimates_of(
-                problem, "z", np.append(slopes, np.sqrt(variance)), covariance, findings=Findings(),
+                problem, np.append(slopes, np.sqrt(variance)), covariance, findings=Findings(),
                 deviance=deviance, aic=deviance + 2 * len(gram), df_model=len(gram),
             )
 

@@ -7,7 +7,7 @@ import subprocess
 import pandas as pd
 import pytest
 
-_PACKAGES = ("jsonlite", "survival", "lme4", "sandwich", "glmnet")
+_PACKAGES = ("jsonlite", "survival", "lme4", "sandwich", "glmnet", "MASS", "nlme")
 
 
 def pooled(tables):

@@ -1,15 +1,19 @@
 import csv
 import json
 import math
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 
+from hushsum._results.labels import Labels
 from hushsum._results.numbers import format_bytes, format_duration
-from hushsum._results.regression import Coefficient
-from hushsum._web.plots import draw_curve, draw_graph, draw_interval
+from hushsum._web.charts import draw_convergence
+from hushsum._web.forest import draw_forest
+from hushsum._web.plots import draw_graph
 from hushsum._web.report import render_report
 from hushsum_core.methods.settings import Settings
+from hushsum_core.models.design.layout import Layout
 from hushsum_core.models.model import Model
 from hushsum_core.network.graphs import named_graph
 from support.commands import hushsum
@@ -51,7 +55,7 @@ def test_a_fit_reports_the_pooled_answer_and_its_names_stay_text(browser, show, 
 
     show()
     rows = browser.each("tbody tr", "[...e.cells].map(cell => cell.textContent)")
-    shown = {term: [float(cell) for cell in cells[:2]] for term, _, *cells in rows}
+    shown = {term: [float(cell) for cell in cells[:2]] for term, *cells in rows}
     pooled = pooled_fit(tables.values(), "y ~ a + b + c")
     np.testing.assert_allclose(
         [shown[term] for term in ("Intercept", *columns)],
@@ -64,7 +68,7 @@ def test_a_fit_reports_the_pooled_answer_and_its_names_stay_text(browser, show, 
     result = json.loads((tmp_path / "result.json").read_text(encoding="utf-8"))
     assert browser.facts("#traffic .facts")["Messages"] == f"{result['traffic']['messages']:,}"
     assert browser.texts("#privacy p")[0] == result["privacy"]
-    assert len(browser.texts(".curve circle")) == len(result["history"])
+    assert len(browser.texts("#convergence circle")) == len(result["history"])
 
 
 def test_awkward_names_and_figures(browser, show):
@@ -85,10 +89,9 @@ def test_awkward_names_and_figures(browser, show):
         )
     )
     assert browser.texts("tbody th") == [*HOSTILE_NAMES, "right left"]
+    assert HOSTILE_NAMES[0] in browser.texts(".findings text")
     assert browser.texts("#warnings li") == list(HOSTILE_NAMES)
-    assert browser.texts("tbody tr:nth-child(3) td")[1:] == ["5e+20", *["n/a"] * 5]
-    filled = browser.each(".interval", "e.classList.contains('clear')")
-    assert filled == [False, False, False, True, False, True, False]
+    assert browser.texts("tbody tr:nth-child(3) td") == ["5e+20", *["n/a"] * 5]
     assert browser.texts(".badge") == ["Not tested for convergence"]
     assert "did not measure" in browser.texts("#convergence")[0]
 
@@ -131,31 +134,40 @@ def test_the_policy_would_stop_markup_that_got_through(browser, tmp_path):
 def test_every_one_of_two_thousand_coefficients_is_listed():
     terms = {f"term{i}": i + 1.0 for i in range(2000)}
     report = render_report(record_of(coefficients=terms, std_errors=terms))
-    assert report.count('<th scope="row">term') / 2 == report.count('class="bar"') == 2000
+    assert report.count('<th scope="row">term') / 2 == 2000
     assert len(report) < 2_000_000
 
 
-@pytest.mark.parametrize("unit", [1e-300, 1e-6, 1.0, 1e300])
-def test_an_interval_looks_the_same_in_any_unit(unit):
-    row = Coefficient("x", 1 * unit, unit, 1.0, 0.3, -2 * unit, 4 * unit)
-    assert draw_interval(row) == (61.5, (27.0, 96.0), False)
-    unknown = Coefficient("x", -unit, *[math.nan] * 5)
-    assert draw_interval(unknown) == (4.0, None, False)
+def marks(figure, tag):
+    return ElementTree.fromstring(figure.svg()).findall(f"{{*}}{tag}")
 
 
-def test_the_curve_is_logarithmic_with_zero_at_the_bottom():
-    curve = draw_curve([(0, 1.0), (50, 1e-1), (150, 1e-3), (200, 0.0)])
-    assert curve.series[0].line == [(0, 0), (25, 25), (75, 75), (100, 100)]
-    assert curve.y_ticks == [(0, "1"), (25, "1e-1"), (50, "1e-2"), (75, "1e-3"), (100, "0")]
-    assert curve.x_ticks == [(0, "0"), (25, "50"), (50, "100"), (75, "150"), (100, "200")]
+def test_a_forest_plot_has_one_log_scale_with_reference_levels_and_labels():
+    logs = {"Intercept": 3.0, "g[T.b]": math.log(0.5), "g[T.c]": math.log(2), "x": math.log(4)}
+    layout = Layout(columns=("g", "x"), levels={"g": tuple("abc")}, names=tuple(logs))
+    record = record_of(coefficients=logs, std_errors=dict.fromkeys(logs, 0.1), layout=layout)
+    figure = draw_forest(record, Labels({"g": {"label": "Grade"}, "x": {"unit": "kg"}}))
+    texts = {mark.text: float(mark.get("x")) for mark in marks(figure, "text")}
+    assert {"Grade", "a", "reference", "x (kg)", "Odds ratio (log scale)"} <= texts.keys()
+    one, half, two, four = (float(mark.get("cx")) for mark in marks(figure, "circle"))
+    assert (one, half, two) == (texts["1"], texts["0.5"], texts["2"])
+    np.testing.assert_allclose([one - half, two - one], four - two, atol=0.03)
 
 
-@pytest.mark.parametrize("figure", [0.0, 5e-324, 1e-10, 1.0, 7.0])
+def test_convergence_is_logarithmic_with_zero_at_the_bottom():
+    figure = draw_convergence([(0, 1.0), (50, 1e-1), (150, 1e-3), (200, 0.0)])
+    heights = {mark.text: mark.get("y") for mark in marks(figure, "text")}
+    dots = [mark.get("cy") for mark in marks(figure, "circle")]
+    assert dots == [heights[label] for label in ("1", "1e-1", "1e-3", "0")]
+
+
+@pytest.mark.parametrize("error", [0.0, 5e-324, 1e-10, 1.0, 7.0])
 @pytest.mark.parametrize("rounds", [0, 1, 9, 99_999, 200_000])
-def test_a_single_point_lies_within_the_frame(rounds, figure):
-    curve = draw_curve([(rounds, figure)])
-    assert all(0 <= place <= 100 for place in curve.series[0].line[0])
-    assert 2 <= len(curve.x_ticks) <= 5 and 2 <= len(curve.y_ticks) <= 8
+def test_a_single_point_lies_within_the_frame(rounds, error):
+    figure = draw_convergence([(rounds, error)])
+    (dot,) = marks(figure, "circle")
+    assert 0 < float(dot.get("cx")) < 460 and 0 < float(dot.get("cy")) < 275
+    assert 6 <= len(marks(figure, "text")) <= 17
 
 
 def test_an_arrow_points_at_its_receiver_also_after_a_party_is_dropped():

@@ -47,10 +47,6 @@ _GUARDS = {
     "counts": "{} sets too few rows apart from the others. Merge levels or drop the term",
     "leverage": "{} gives one row a large part in its own fit. Transform or drop the term",
 }
-_FINE_GRID = (
-    "A guard finds that the grid of times sets too few events apart. Give fewer times. An agent "
-    f"leaves such times out with --min-count {MIN_COUNT}, or in a study of version 2."
-)
 _ROWS_PER_COLUMN = 3
 # The leader decodes the counts even of a run that is refused, so a study with a thousand crafted
 # terms would ask a thousand questions. Beyond these first few, small counts are sent as zeros.
@@ -222,15 +218,8 @@ class Guards:
         suspect = min((terms[j] for j in ranked), key=lambda t: (t.plain, ":" not in t.label))
         self._object("leverage", suspect, detail)
 
-    def cells(self, net: Network, cap: int, *, warn: bool) -> Steps[Cells]:
-        """Hear any objection so far. From here on, small cells are suppressed instead."""
-
-        def on_few() -> None:
-            if warn and not self._enforced:
-                self._note(_FINE_GRID)
-
-        yield from self.total(net, {})
-        return Cells(net, cap, self.min_count if self._enforced else 0, on_few)
+    def cells(self, net: Network, cap: int) -> Cells:
+        return Cells(net, cap, self.min_count if self._enforced else 0)
 
     def too_few_parties(self, net: Network, has_values: Sequence[bool]) -> Steps[Mask]:
         """For each column, whether a party that has values in it finds that too few others do."""

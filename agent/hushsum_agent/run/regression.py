@@ -18,6 +18,7 @@ from hushsum_core.models.design.layout import Layout, with_moments
 from hushsum_core.models.design.matrix import weighted_gram
 from hushsum_core.models.design.splines import knot_probabilities, place_knots
 from hushsum_core.models.design.whitening import standardise, whiten, whiten_despite_collinearity
+from hushsum_core.models.estimates import require_contrasts
 from hushsum_core.models.family import Problem
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import Fit
@@ -38,6 +39,9 @@ def regression_steps(
     net = party.net
     family = FAMILIES[model.family]
     formula = frame.formula_in(layout)
+    if model.contrasts:
+        names = layout.names if family.has_intercept else layout.names[1:]
+        yield from decide(net, type(None), partial(require_contrasts, model.contrasts, names))
     layout = yield from _pool_transforms(net, guards, frame, layout, cap)
     try:
         design = frame.design(layout)
@@ -67,11 +71,16 @@ def regression_steps(
             guards.check_leverage(design, basis, terms)
     shares = {**family.start_shares(design), **(yield from warnings.shares(net))}
     sums |= yield from guards.total(net, shares)
-    tested: dict[str, list[int]] = {}
-    for column, factors in enumerate(columns):
-        if any(factor in levels or factor.spline for factor in factors):
-            tested.setdefault(terms[column].label, []).append(column)
-    problem = Problem(model, design, basis, sums, tested, cap, warnings.pooled(sums))
+    by_term: dict[str, list[int]] = {}
+    for column, term in enumerate(terms):
+        by_term.setdefault(term.label, []).append(column)
+    tested = [
+        label
+        for label, (first, *_) in by_term.items()
+        if any(factor in levels or factor.spline for factor in columns[first])
+    ]
+    doubts = warnings.pooled(sums)
+    problem = Problem(model, design, basis, sums, layout, by_term, tested, cap, doubts)
     fit = yield from family.fit(party, problem)
     if basis.null_space is not None:
         layout = replace(layout, null_space=tuple(map(tuple, basis.null_space.tolist())))

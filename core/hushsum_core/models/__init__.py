@@ -13,6 +13,7 @@ FAMILIES: "Registry[Family]" = Registry(
     binomial="hushsum_core.models.glm.binomial",
     poisson="hushsum_core.models.glm.poisson",
     cox="hushsum_core.models.cox.fit",
+    negbin="hushsum_core.models.glm.negbin",
 )
 DEFAULT_FAMILY = "gaussian"
 COVARIANCES = ("HC0", "HC1", "HC3")

@@ -1,6 +1,5 @@
 """Small cells: which counts are too small to open, and how bins are merged until none is."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,14 +18,13 @@ class Cells:
     """One party's part in judging cells, by the guards' rule for counts.
 
     A cell is SMALL if a party has 1 to `least` - 1 rows in it, and the total of min(rows, cap) is
-    below twice the cap. Such a total makes it THIN otherwise, and `on_few` hears if this party
-    has fewer than `cap` rows in a thin cell. `least` is 0 where this party's guards only warn.
+    below twice the cap. Such a total makes it THIN otherwise. `least` is 0 where this party's
+    guards only warn.
     """
 
     net: Network
     cap: int
     least: int
-    on_few: Callable[[], None] = lambda: None
 
     def judge(self, counts: NDArray[np.integer], *, floor: int = 0) -> Steps[Codes]:
         """A pooled count below `floor` is small too. The leader sees only the capped totals."""
@@ -41,10 +39,7 @@ class Cells:
             cases = [pooled == 0, pooled >= 2 * self.cap, (objections > 0) | (pooled < floor)]
             return np.select(cases, [EMPTY, AMPLE, SMALL], THIN).astype(np.float64)
 
-        judged = (yield from announce(self.net, counts.shape, states)).astype(np.intp)
-        if ((judged == THIN) & (counts > 0) & (counts < self.cap)).any():
-            self.on_few()
-        return judged
+        return (yield from announce(self.net, counts.shape, states)).astype(np.intp)
 
     def merge_bins(self, counts: NDArray[np.integer], *, floor: int = 0) -> Steps[Codes]:
         """For each row of ordered bins, the merged bin of each, so that none is small or one is

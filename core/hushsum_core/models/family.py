@@ -1,12 +1,13 @@
 """What the rest of the project asks of a kind of regression."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from hushsum_core.arrays import Array, Mask
 from hushsum_core.methods import Method
 from hushsum_core.methods.party import Party
+from hushsum_core.models.design.layout import Layout
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.design.whitening import Basis
 from hushsum_core.models.model import Model
@@ -20,16 +21,18 @@ from hushsum_core.network.totals import Shares, Totals
 class Problem:
     """A regression that has passed the guards.
 
-    `sums` has the counts of rows and groups, and the total of `Family.start_shares`. `tested` has
-    the columns of each term that gets a joint test. `min_count` is the largest of any party. The
-    leader also has the `warnings` that the result is to carry.
+    `sums` has the counts of rows and groups, and the total of `Family.start_shares`. `tested` names
+    those of the `terms`, with their columns, that get a joint test. `min_count` is the largest of
+    any party. The leader also has the `warnings` that the result is to carry.
     """
 
     model: Model
     design: Design
     basis: Basis
     sums: Totals
-    tested: Mapping[str, Sequence[int]]
+    layout: Layout
+    terms: Mapping[str, Sequence[int]]
+    tested: Collection[str]
     min_count: int
     warnings: tuple[str, ...] = ()
 
@@ -49,9 +52,8 @@ class Family(ABC):
     covariances: tuple[str, ...] = ()
     # Whether it reports an intercept. A baseline hazard, for one, absorbs it.
     has_intercept = True
-    # What `fit` estimates besides the coefficients, and reports after them.
-    extra_parameters: tuple[str, ...] = ()
     takes_strata = False
+    takes_penalty = True
     # What a launcher should import once for all its processes.
     libraries: tuple[str, ...] = ()
 
@@ -62,6 +64,10 @@ class Family(ABC):
     @property
     def takes_random_intercept(self) -> bool:
         return False
+
+    def extra_parameters(self, layout: Layout) -> tuple[str, ...]:
+        """What `fit` estimates besides the coefficients, and reports after them."""
+        return ()
 
     def allows(self, method: Method) -> bool:
         """Where neighbours exchange iterates, those could show the outcomes."""
@@ -81,6 +87,10 @@ class Family(ABC):
     @abstractmethod
     def mean(self, eta: Array) -> Array:
         """The prediction for each linear predictor, X b + offset."""
+
+    def predict(self, eta: Array, extra: Array) -> Array:
+        """The same, for a family that needs its extra parameters for that."""
+        return self.mean(eta)
 
     @property
     @abstractmethod

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import msgspec
+from msgspec.structs import force_setattr
 
 from hushsum_core import limits
 from hushsum_core.errors import InputError
@@ -23,12 +24,14 @@ Level = str | int | float | bool
 class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A regression, a description, survival curves or a custom objective.
 
-    A regression has a `formula`, or a `target`. A formula with `times` gives survival curves.
+    A regression has a `formula`, or a `target`. A formula with `times` or `describe` gives
+    survival curves, and empty `times` are left to the run.
     `dimension` marks a custom objective, which each party supplies in Python. Without `features`,
     `target` and `describe` take every other column. `levels` declares a column's categories; the
     first is the reference. `bounds` has one pair for all unknowns, or one for each. Only rows
     that meet the `cohort`'s criteria and `where` are used. With `covariance`, an analyst asks for
-    the coefficients' covariance matrix.
+    the coefficients' covariance matrix. Each of the `contrasts` has a multiple of some
+    coefficients. `compare` names an earlier step, for a likelihood-ratio test.
     """
 
     formula: str | None = None
@@ -54,8 +57,14 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     # A plan gives these to its steps. The cohort is a name and a condition for each criterion.
     variables: dict[str, str] = {}
     cohort: tuple[tuple[str, str], ...] = ()
+    tests: bool = False
+    contrasts: dict[str, dict[str, float]] = {}
+    compare: str | None = None
 
     def __post_init__(self) -> None:
+        if self.describe and self.formula is not None:
+            force_setattr(self, "describe", False)
+            force_setattr(self, "times", self.times or ())
         ways = (self.formula, self.target, self.dimension, self.describe or None)
         if sum(given is not None for given in ways) != 1:
             raise InputError(
@@ -78,6 +87,7 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
             self._check_unknowns(self.dimension)
         if self.times is not None:
             _check_times(self.times)
+        _check_contrasts(self.contrasts)
         limits.require_within(
             len(self.formula or ""), limits.MAX_FORMULA_CHARS, "formula characters", "Shorten it."
         )
@@ -131,8 +141,19 @@ class Model(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 def _check_times(times: tuple[float, ...]) -> None:
     limits.require_within(len(times), limits.MAX_TIMES, "times", "Give fewer.")
     rising = all(earlier < later for earlier, later in itertools.pairwise(times))
-    if not (times and rising and all(map(math.isfinite, times))):
+    if not (rising and all(map(math.isfinite, times))):
         raise InputError("Give the times as rising numbers, such as 30,90,180.")
+
+
+def _check_contrasts(contrasts: dict[str, dict[str, float]]) -> None:
+    limits.require_within(len(contrasts), limits.MAX_CONTRASTS, "contrasts", "Give fewer.")
+    for name, multiples in contrasts.items():
+        limits.require_within(len(name), limits.MAX_NAME_CHARS, "characters", "Shorten the name.")
+        if not (any(multiples.values()) and all(map(math.isfinite, multiples.values()))):
+            raise InputError(
+                f"The contrast {name!r} needs a number for each of its coefficients, as in "
+                '{ "treated" = 1, "treated:sex[T.M]" = 1 }.'
+            )
 
 
 def changed_fields(struct: msgspec.Struct) -> dict[str, object]:

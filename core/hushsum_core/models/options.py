@@ -14,7 +14,7 @@ DESCRIPTION = "a description"
 CURVES = "survival curves"
 
 # The options that only a plan can set.
-OF_PLANS = ("covariance", "variables", "cohort")
+OF_PLANS = ("covariance", "variables", "cohort", "contrasts", "compare")
 
 Names = tuple[str, ...]
 Numbers = tuple[float, ...]
@@ -83,7 +83,13 @@ OPTIONS = (
         "A column to add as it is. For exposure, write offset(log(t)).",
         label="Offset",
     ),
-    ModelOption("weights", (REGRESSION,), "COL", "A column of row weights.", label="Weights"),
+    ModelOption(
+        "weights",
+        (REGRESSION, DESCRIPTION, CURVES),
+        "COL",
+        "A column of row weights.",
+        label="Weights",
+    ),
     ModelOption("cov", (REGRESSION,), "|".join(COVARIANCES), "Robust standard errors."),
     ModelOption(
         "cluster",
@@ -110,6 +116,9 @@ OPTIONS = (
     ),
     ModelOption("by", (DESCRIPTION,), "COL", "Also describe each group of this column."),
     ModelOption(
+        "tests", (DESCRIPTION,), help="Test whether the groups differ.", holds=bool, default=False
+    ),
+    ModelOption(
         "formula",
         (CURVES,),
         "F",
@@ -117,7 +126,11 @@ OPTIONS = (
         label="Formula",
     ),
     ModelOption(
-        "times", (CURVES,), "T,T,...", "The times at which to give the curves.", holds=Numbers
+        "times",
+        (CURVES,),
+        "T,T,...",
+        "The times at which to give the curves.  [default: round ones]",
+        holds=Numbers,
     ),
     ModelOption("levels", (REGRESSION, DESCRIPTION, CURVES), label="Levels"),
     ModelOption(
@@ -128,6 +141,8 @@ OPTIONS = (
         label="Where",
     ),
     ModelOption("covariance", (REGRESSION,)),
+    ModelOption("contrasts", (REGRESSION,)),
+    ModelOption("compare", (REGRESSION,)),
     ModelOption("variables", (REGRESSION, DESCRIPTION, CURVES), label="Variables"),
     ModelOption("cohort", (REGRESSION, DESCRIPTION, CURVES)),
     ModelOption("dimension", (OBJECTIVE,)),

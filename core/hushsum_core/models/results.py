@@ -12,11 +12,21 @@ from hushsum_core.protocol.control import Detour
 
 
 class JointTest(msgspec.Struct, frozen=True):
-    """Wald's test that a term's coefficients are all zero: F if Gaussian, else chi-squared."""
+    """A test of several numbers at once. It is F if it has a `denominator`, or is Wald's test in
+    a linear model, and else chi-squared."""
 
     statistic: float
     df: int
     p_value: float
+    denominator: float | UnsetType = UNSET
+
+
+class Contrast(msgspec.Struct, frozen=True):
+    """A sum of multiples of the coefficients. Without `df`, its test is normal."""
+
+    estimate: float | None
+    std_error: float | None
+    df: float | None = None
 
 
 class Bin(msgspec.Struct, frozen=True):
@@ -30,7 +40,8 @@ class Bin(msgspec.Struct, frozen=True):
 class Column(msgspec.Struct, frozen=True):
     """One column of a description: of numbers, or of `levels`. None is a suppressed figure.
 
-    Each quartile is within `precision` of the exact one.
+    Each quartile is within `precision` of the exact one. A column of only 0 and 1 has the `count`
+    of its ones. With weights, `shares` has each level's part of the weight.
     """
 
     n: int
@@ -40,20 +51,45 @@ class Column(msgspec.Struct, frozen=True):
     quartiles: tuple[float, ...] | UnsetType | None = UNSET
     precision: float | UnsetType | None = UNSET
     levels: dict[str, int | None] | UnsetType = UNSET
+    count: int | UnsetType | None = UNSET
+    shares: dict[str, float | None] | UnsetType = UNSET
 
 
 class Group(msgspec.Struct, frozen=True):
     n_rows: int
     columns: dict[str, Column]
+    weight: float | UnsetType = UNSET
 
 
 class Step(msgspec.Struct, frozen=True):
-    """A survival curve at `time`. The counts are those of the interval that ends there."""
+    """A survival curve at `time`, with those still at risk and the events since the last step.
+
+    `survival` is within `error` of Kaplan and Meier's estimate. Release 2.0 gave no such bound,
+    and its `at_risk` was that of the whole interval.
+    """
 
     time: float
     at_risk: float
     events: int
     survival: float
+    ci_low: float | None
+    ci_high: float | None
+    error: float | None = None
+
+
+class Point(msgspec.Struct, frozen=True, array_like=True):
+    """A point of a curve that is to be drawn, with its 95% interval."""
+
+    x: float
+    y: float
+    ci_low: float | None
+    ci_high: float | None
+
+
+class Median(msgspec.Struct, frozen=True):
+    """The time by which half have had the event. None stands for a time that was not reached."""
+
+    time: float | None
     ci_low: float | None
     ci_high: float | None
 
@@ -66,7 +102,11 @@ class Criterion(msgspec.Struct, frozen=True):
 
 
 class Findings(msgspec.Struct, frozen=True, kw_only=True):
-    """What only some models give. `notes` say how to read it. A suppressed group is None."""
+    """What only some models give. `notes` say how to read it. A suppressed group is None.
+
+    `df` has the degrees of freedom of each coefficient whose test is not the family's usual one.
+    `centre` is the linear predictor that a Cox model's predictions are relative to, if not zero.
+    """
 
     notes: tuple[str, ...] | None = None
     n_events: int | None = None
@@ -85,6 +125,23 @@ class Findings(msgspec.Struct, frozen=True, kw_only=True):
     groups: dict[str, Group | None] | None = None
     curves: dict[str, tuple[Step, ...]] | None = None
     cohort: tuple[Criterion, ...] | None = None
+    weight: float | None = None
+    smd: dict[str, float] | None = None
+    p_values: dict[str, float] | None = None
+    medians: dict[str, Median] | None = None
+    kaplan_meier: dict[str, tuple[Point, ...]] | None = None
+    log_rank: JointTest | None = None
+    df: dict[str, float] | None = None
+    contrasts: dict[str, Contrast] | None = None
+    splines: dict[str, tuple[Point, ...]] | None = None
+    likelihood_ratio: JointTest | None = None
+    aic_ml: float | None = None
+    auc_interval: tuple[float, float] | None = None
+    theta: float | None = None
+    theta_std_error: float | None = None
+    concordance: float | None = None
+    proportional_hazards: dict[str, JointTest] | None = None
+    centre: float | None = None
 
 
 class Estimates(msgspec.Struct, frozen=True):

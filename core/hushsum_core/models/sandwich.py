@@ -18,6 +18,11 @@ class Sandwich(NamedTuple):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
+    @property
+    def df(self) -> int | None:
+        """Of its tests. The variance rests on the clusters, however many rows they have."""
+        return None if self.clusters is None else self.clusters - 1
+
 
 def meat_of(design: Design, scores: Array) -> Symmetric:
     """The sum of s s' over rows, or over clusters, whose s is the sum of their rows' scores."""
@@ -35,7 +40,10 @@ def sandwich(problem: Problem, kind: str, df_model: float, *, adjust_clusters: b
         return Sandwich(correction, None, (f"Standard errors are robust ({kind}).",), ())
     if (clusters := int(problem.sums["groups"])) < 2:
         raise InputError("All rows are in one cluster, which gives no errors. Use another column.")
-    note = f"Standard errors are robust ({kind}), by {clusters:,} clusters within the parties."
+    note = (
+        f"Standard errors are robust ({kind}), by {clusters:,} clusters within the parties, so "
+        f"the tests are t on {clusters - 1:,} degrees of freedom."
+    )
     few = f"With only {clusters} clusters, clustered errors tend to be too small."
     correction *= clusters / (clusters - 1) if adjust_clusters else 1
     warnings = (few,) if clusters < FEW_GROUPS else ()

@@ -67,17 +67,6 @@ def test_knots_are_pooled_quantiles_and_never_an_extreme():
     np.testing.assert_allclose(knots, values[[2, -3]], atol=0.01)
 
 
-def test_a_curve_loses_the_times_that_set_a_few_events_apart():
-    tables, times = hospitals(1, SIZES), tuple(j / 4 for j in range(1, 60))
-    open_run = Run(tables, "Surv(time, died) ~ g", Policy(), times=times).ends[0]
-    guarded = Run(tables, "Surv(time, died) ~ g", times=times).ends[0].estimates
-    assert 1 in [step.events for step in open_run.estimates.findings.curves["a"]]
-    assert "the grid of times sets too few events apart" in open_run.warnings[0]
-    for steps in guarded.findings.curves.values():
-        assert len(steps) > 4 and {step.events for step in steps}.isdisjoint({1, 2})
-    assert "lacks some of the times" in guarded.warnings[0]
-
-
 def test_a_small_group_gets_no_curve():
     tables = hospitals(1, SIZES)
     tables[1].loc[0, "g"] = "d"

@@ -213,19 +213,3 @@ def test_lasso_and_elastic_net(family, tmp_path):
             assert set(found.std_errors) == {None}
             zeros += r.count(0)
     assert zeros > 2
-
-
-def test_survival_curves_on_a_grid_of_every_time_are_kaplan_and_meiers(tmp_path):
-    studies, outcomes = STUDIES[::2], ["Surv(time, died)", "Surv(entry, time, died)"]
-    fits = ", ".join(f"survival::survfit({outcome} ~ g, d)" for outcome in outcomes)
-    code = f"""lapply(list({fits}), function(m) with(summary(m, times = 1:12),
-        unname(cbind(time, n.event, surv, lower, upper))))"""
-    for tables, by_outcome in zip(studies, ask_r(tmp_path, studies, code), strict=True):
-        for outcome, r in zip(outcomes, by_outcome, strict=True):
-            curves = estimate(
-                tables, formula=f"{outcome} ~ g", times=tuple(range(1, 13))
-            ).findings.curves
-            steps = [step for name in "abc" for step in curves[name]]
-            assert_allclose(
-                [(s.time, s.events, s.survival, s.ci_low, s.ci_high) for s in steps], r, 1e-10
-            )

@@ -5,13 +5,14 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from msgspec import UNSET
 
 from hushsum import Policy
 from hushsum_core.models.cells import AMPLE, EMPTY, SMALL
 from hushsum_core.models.describe.suppression import suppressed_rows
 from support.hospitals import hospitals
 from support.in_memory import Run, estimate
-from support.r import pooled
+from support.r import ask_r, pooled
 
 
 def assert_describes(columns, rows):
@@ -180,3 +181,39 @@ def test_nothing_is_sent_of_a_withheld_columns_values():
         return described(tables, features=("x", "z"))[0].messages
 
     assert messages(0) == messages(1)
+
+
+def test_differences_and_tests_between_groups(tmp_path):
+    code = """
+        d$arm <- d$copies > 1; v <- tapply(d$x, d$arm, var); p <- prop.table(table(d$g, d$arm), 2)
+        s <- Reduce(`+`, lapply(1:2, function(j) diag(p[-1, j]) - p[-1, j] %o% p[-1, j])) / 2
+        b <- tapply(d$b, d$arm, mean); apart <- p[-1, 1] - p[-1, 2]
+        list(smd = unname(c(abs(diff(tapply(d$x, d$arm, mean))) / sqrt(mean(v)),
+                 sqrt(apart %*% solve(s, apart)), abs(diff(b)) / sqrt(mean(b * (1 - b))))),
+             p = c(t.test(x ~ arm, d, var.equal = TRUE)$p.value, chisq.test(d$g, d$arm)$p.value,
+                   chisq.test(d$b, d$arm)$p.value), ones = sum(d$b))"""
+    tables = hospitals(0, (150, 100, 90))
+    (r,) = ask_r(tmp_path, [tables], code)
+    model = {"features": ("x", "g", "b"), "by": "I(copies > 1)", "tests": True}
+    found = estimate(tables, describe=True, **model).findings
+    np.testing.assert_allclose(list(found.smd.values()), r["smd"], 1e-9)
+    np.testing.assert_allclose(list(found.p_values.values()), r["p"], 1e-9)
+    assert (found.columns["b"].count, found.columns["x"].count) == (r["ones"], UNSET)
+
+
+def test_no_difference_or_test_gives_a_suppressed_count_back():
+    _, found = described(sites(g=["z"] * 9, arm=["a"] * 8 + ["b"]), by="arm", tests=True)
+    assert "x" in found.smd and "g" not in found.smd | found.p_values
+
+
+def test_weights_count_in_means_and_shares():
+    tables = hospitals(1, (150, 100, 90))
+    model = {"features": ("x", "g"), "by": "b", "weights": "w"}
+    found = estimate(tables, describe=True, **model).findings
+    for name, rows in pooled(tables).groupby("b"):
+        group, mean = found.groups[str(name)], np.average(rows.x, weights=rows.w)
+        variance = np.average((rows.x - mean) ** 2, weights=rows.w) * len(rows) / (len(rows) - 1)
+        x, g = group.columns.values()
+        assert (x.mean, x.sd**2, group.weight) == pytest.approx((mean, variance, rows.w.sum()))
+        assert g.shares == pytest.approx((rows.groupby("g").w.sum() / rows.w.sum()).to_dict())
+        assert (g.levels, x.quartiles) == (rows.g.value_counts().to_dict(), None)

@@ -1,7 +1,6 @@
 """Cox models and survival curves against statsmodels, closed forms and R's published fits."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.duration.hazard_regression import PHReg
@@ -124,13 +123,3 @@ def test_a_cox_model_without_an_answer_names_the_cause(change, formula, error, c
 def test_an_entry_must_come_before_its_time():
     with pytest.raises(InputError, match="index 0: the time is not after the entry"):
         estimate(hospitals(10), formula="Surv(time, entry, died) ~ x", family="cox")
-
-
-def test_a_coarse_grid_gives_the_life_table():
-    rows = pd.DataFrame(
-        {"t": [1, 2, 4, 5, 5, 6, 7, 9, 12, 12], "e": [1, 0, 1, 1, 0, 0, 1, 1, 0, 1]}
-    )
-    tables = [rows[0::3], rows[1::3], rows[2::3]]
-    first, second = estimate(tables, formula="Surv(t, e) ~ 1", times=(5, 10)).findings.curves["all"]
-    assert (first.at_risk, first.events, second.at_risk, second.events) == (9.5, 3, 4.5, 2)
-    assert second.survival == pytest.approx((1 - 3 / 9.5) * (1 - 2 / 4.5))

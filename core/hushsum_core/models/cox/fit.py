@@ -9,13 +9,15 @@ import numpy as np
 from hushsum_core.arrays import Array, Mask
 from hushsum_core.errors import InputError, listed
 from hushsum_core.methods import minimise
-from hushsum_core.methods.party import Party
+from hushsum_core.methods.party import Party, Solution
+from hushsum_core.models.cox.diagnostics import concordance, pair_counts, proportional_hazards
 from hushsum_core.models.cox.likelihood import PartialLikelihood
 from hushsum_core.models.cox.risk_sets import RiskSets
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.design.whitening import find_aliased
+from hushsum_core.models.estimates import estimates_of
 from hushsum_core.models.family import Family, Problem
-from hushsum_core.models.inference import estimates_of, invert, model_df
+from hushsum_core.models.inference import invert, model_df
 from hushsum_core.models.outcomes import SURVIVAL
 from hushsum_core.models.results import Estimates, Findings, Fit
 from hushsum_core.models.sandwich import meat_of, sandwich
@@ -27,6 +29,9 @@ _STRATIFIED = (
     "The model is stratified by party, so each has its own baseline hazard. Ties follow Efron, "
     "and the deviance is -2 log partial likelihood."
 )
+_CENTRED = "A row of zeros is too far from the data, so predictions are relative to the mean row."
+# Beyond this, the exponential of a linear predictor is in danger of overflow.
+_FURTHEST_CENTRE = 300
 
 
 class _Plan(msgspec.Struct):
@@ -70,6 +75,11 @@ class Cox(Family):
         loss, _, information = objective.at(objective.start())
         first: Shares = {"null_deviance": 2 * loss, "information": Symmetric(information)}
         sums = yield from total(net, first)
+        if not problem.basis.size:
+            solution = Solution(objective.start(), True, 0, [])
+            sums["deviance"] = sums["null_deviance"]
+            rule = partial(_estimate, problem, solution.point, sums)
+            return Fit(solution, (yield from decide(net, Estimates, rule)))
         plan = yield from decide(
             net, _Plan, partial(_estimable, problem, plan, sums["information"])
         )
@@ -77,9 +87,15 @@ class Cox(Family):
             problem, objective = _follow(net, problem, plan)
         solution = yield from minimise(party, objective)
         loss, _, information = objective.at(solution.point)
-        last: Shares = {"deviance": 2 * loss, "information": Symmetric(information)}
+        last: dict[str, float | Array | Symmetric] = {
+            "deviance": 2 * loss,
+            "information": Symmetric(information),
+            "pairs": pair_counts(design, problem.basis.coefficients(solution.point)),
+        }
+        if not problem.basis.penalised:
+            last |= objective.trend_in_time(solution.point)
         if plan.robust:
-            last = {**last, "meat": meat_of(design, objective.scores(solution.point))}
+            last["meat"] = meat_of(design, objective.scores(solution.point))
         sums |= yield from total(net, last, strict=False)
         rule = partial(_estimate, problem, solution.point, sums)
         return Fit(solution, (yield from decide(net, Estimates, rule)))
@@ -100,14 +116,11 @@ def _without_intercept(problem: Problem) -> _Plan:
     model = problem.model
     if not sums["events"]:
         raise InputError("No pooled row has an event. Check the event in Surv().")
-    if basis.size == 1:
+    if basis.size == 1 and basis.aliased:
         raise InputError("No term of the Cox model varies in the pooled rows. Use others.")
-    # Both bases put the intercept's column first, and the lasso's keeps it on that axis.
-    slopes = np.delete(basis.transform, [0, *basis.aliased], axis=0)
-    directions = np.linalg.qr(slopes.T)[0] if basis.l1 is None else np.eye(basis.size)[:, 1:]
     asked = model.cov is not None or problem.design.clusters is not None
     robust = asked or (bool(sums["fractional_weights"]) and not model.l1)
-    return _Plan(directions, float(sums["events"] / sums["rows"]), robust)
+    return _Plan(basis.slopes(), float(sums["events"] / sums["rows"]), robust)
 
 
 def _estimable(problem: Problem, plan: _Plan, information: Array) -> _Plan:
@@ -138,21 +151,28 @@ def _estimate(problem: Problem, theta: Array, sums: Totals) -> Estimates:
     if basis.l1 is None:
         bread = invert(sums["information"])
         covariance = basis.covariance(bread @ sums.get("meat", information) @ bread)
+    coefficients = basis.coefficients(theta)
+    # The basis centres the columns, so the intercept takes away the mean linear predictor.
+    centre = -float(coefficients[0]) if abs(coefficients[0]) > _FURTHEST_CENTRE else None
+    notes = (_STRATIFIED, *(robust.notes if robust else ()), *([_CENTRED] if centre else ()))
     return estimates_of(
         problem,
-        "z",
-        basis.coefficients(theta),
+        coefficients,
         covariance,
         deviance=deviance,
         aic=deviance + 2 * df_model,
         df_model=df_model,
         findings=Findings(
-            notes=(_STRATIFIED, *(robust.notes if robust else ())),
+            notes=notes,
             n_events=int(problem.sums["events"]),
             n_clusters=robust.clusters if robust else None,
             null_deviance=float(sums["null_deviance"]),
+            concordance=concordance(sums),
+            proportional_hazards=proportional_hazards(problem, sums),
+            centre=centre,
         ),
         warnings=robust.warnings if robust else (),
+        df=robust.df if robust else None,
     )
 
 

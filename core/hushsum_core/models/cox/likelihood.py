@@ -11,6 +11,7 @@ from hushsum_core.models.cox.risk_sets import RiskSets
 from hushsum_core.models.design.matrix import Design, group_sums, weighted_gram
 from hushsum_core.models.design.whitening import Basis
 from hushsum_core.models.separation import refuse_separation
+from hushsum_core.network.totals import Shares, Symmetric
 
 
 class _Terms(NamedTuple):
@@ -78,7 +79,9 @@ class PartialLikelihood(DenseObjective):
         at_risk = self._at_each_event(risks)
         loss = float(self._mean_weights @ np.log(at_risk) - design.weights[events] @ eta[events])
         hazards = self._mean_weights / at_risk
-        means = np.array([self._at_each_event(risks * z) / at_risk for z in self._columns.T]).T
+        means = np.empty((len(events), len(theta)), order="F")
+        for mean, column in zip(means.T, self._columns.T, strict=True):
+            mean[:] = self._at_each_event(risks * column) / at_risk
         return _Terms(loss, risks, self._over_events(hazards), hazards, means)
 
     def derivatives(self, x: Array) -> tuple[float, Array, Array]:
@@ -90,6 +93,29 @@ class PartialLikelihood(DenseObjective):
         hessian -= weighted_gram(terms.means, self._mean_weights)
         pull = self._penalty @ x
         return terms.loss + float(x @ pull) / 2, gradient + pull, hessian + self._penalty
+
+    def trend_in_time(self, theta: Array) -> Shares:
+        """The score of coefficients that grow with time t, and its information.
+
+        Each event adds its Schoenfeld residual times t, and its variance times t and t^2.
+        """
+        design = self._design
+        assert design.time is not None
+        terms = self._terms(theta)
+        events = self._sets.events
+        times = design.time[events]
+        observed = (design.weights[events] * times) @ self._columns[events]
+
+        def information(factors: Array) -> Symmetric:
+            expected = terms.risks * self._over_events(terms.hazards * factors)
+            means = _signed_gram(terms.means, self._mean_weights * factors)
+            return Symmetric(_signed_gram(self._columns, expected) - means)
+
+        return {
+            "trend_score": observed - (self._mean_weights * times) @ terms.means,
+            "trend_covariance": information(times),
+            "trend_information": information(times**2),
+        }
 
     def scores(self, theta: Array) -> Array:
         """Each row's weighted score residual."""
@@ -107,3 +133,9 @@ class PartialLikelihood(DenseObjective):
     def review(self, point: Array, gradient: Array, hessian: Array, *, giving_up: bool) -> None:
         totals = (point, gradient, hessian)
         refuse_separation(self._design, self._basis, self._event_share, totals, giving_up=giving_up)
+
+
+def _signed_gram(matrix: Array, weights: Array) -> Array:
+    """`weighted_gram` may take the weights' roots, and times can be negative."""
+    gram = weighted_gram(matrix, np.maximum(weights, 0))
+    return gram - weighted_gram(matrix, np.maximum(-weights, 0)) if (weights < 0).any() else gram

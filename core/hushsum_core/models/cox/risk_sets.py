@@ -31,7 +31,7 @@ class RiskSets:
         assert design.time is not None
         rows = len(design.time)
         self.events = np.flatnonzero(design.outcome)
-        ranks = _ranks(
+        ranks = ranks_of(
             design.time if design.entry is None else np.append(design.time, design.entry)
         )
         base = 0 if design.strata is None else design.strata * (len(ranks) + 1)
@@ -74,7 +74,7 @@ class RiskSets:
         return sums
 
 
-def _ranks(times: Array) -> Codes:
+def ranks_of(times: Array) -> Codes:
     """From 1."""
     distinct, places = np.unique(times, return_inverse=True)
     later = np.diff(distinct, prepend=-np.inf) > _TIED * np.abs(distinct)

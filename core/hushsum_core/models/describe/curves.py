@@ -1,16 +1,32 @@
-"""Survival curves on a grid of times, from pooled counts."""
+"""Survival curves from pooled counts, on a grid that the data and the guards choose."""
 
 import math
 from collections.abc import Sequence
 
+import msgspec
 import numpy as np
 
 from hushsum_core.arrays import Array, Codes
+from hushsum_core.limits import MAX_TIMES
 from hushsum_core.models.cells import Cells
-from hushsum_core.models.inference import Z_95
+from hushsum_core.models.describe.grid import Intervals, find_intervals, keys_of, start_of, times_of
+from hushsum_core.models.describe.kaplan_meier import Counts, Curve, LifeTable
+from hushsum_core.models.describe.log_rank import log_rank_shares, log_rank_test
+from hushsum_core.models.design.matrix import Design, group_sums
 from hushsum_core.models.results import Findings, Step
 from hushsum_core.network import Steps
-from hushsum_core.network.totals import decide, total
+from hushsum_core.network.totals import Shares, decide, require_shape, total
+
+_MOST_CHOSEN_TIMES = 8
+
+
+class _Times(msgspec.Struct):
+    """Where the events of each interval lie, and the times at which the curves are given."""
+
+    begins: Array
+    ends: Array
+    asked: Array
+    frequency_weights: bool
 
 
 def survival_curves(
@@ -18,72 +34,112 @@ def survival_curves(
     times: Sequence[float],
     names: Sequence[str],
     groups: Codes,
-    follow_up: tuple[Array | None, Array, Array],
+    rows: Design,
+    *,
+    weighted: bool,
 ) -> Steps[Findings]:
-    """The life table: S is the product of 1 - events / at risk over the intervals so far.
+    """`groups` indexes `names` for each of the `rows`. With no `times`, round ones are chosen.
 
-    `follow_up` has each row's entry, time and event. A row that enters or is censored inside an
-    interval is at risk for half of it. So where the grid has every time in the data, this is
-    Kaplan and Meier's estimate. A group loses the times that would set a few events apart.
+    No estimate depends on the times: they only say where the curves are read. A group with too
+    few events has no curve.
     """
-    entry, time, event = follow_up
-    grid = np.array(times)
-    size = len(times) + 1
-    cell = groups * size + np.searchsorted(grid, time)
-    events = np.bincount(cell[event > 0], minlength=len(names) * size).reshape(len(names), size)
-    # What lies beyond the last time is never opened, so a small interval may always join it.
-    events[:, -1] = cells.cap
-    grids = [grid[np.diff(bins) > 0] for bins in (yield from cells.merge_bins(events))]
-    tables = []
-    for group, kept in enumerate(grids):
-        rows = groups == group
-        tables.append(
-            _life_table(kept, None if entry is None else entry[rows], time[rows], event[rows])
-        )
-    sums = (yield from total(cells.net, {"life_table": np.hstack([np.empty((2, 0)), *tables])}))[
-        "life_table"
-    ]
+    assert rows.time is not None
+    net = cells.net
+    exits = keys_of(groups, rows.time)
+    died = rows.outcome > 0
+    intervals, too_few = yield from find_intervals(cells, len(names), np.sort(exits[died]))
+    size = len(intervals.low)
+    powers = rows.weights[:, None] ** np.arange(3 if weighted else 1)
+    counted = died & ~np.isin(groups, too_few)
+    places = np.searchsorted(intervals.high, exits[counted])
+    delays = rows.time[counted] - times_of(intervals.low)[places]
+    shares: Shares = {
+        "events": group_sums(places, powers[counted], size).T,
+        "event_times": group_sums(places, delays, size),
+        "fractional_weights": float((rows.weights % 1).any()),
+    }
+    sums = yield from total(net, shares)
+
+    def choose_times() -> _Times:
+        begins, ends = _spread(intervals, sums["event_times"] / sums["events"][0])
+        asked = np.array(times) if times else _round_times(ends.max(initial=0))
+        return _Times(begins, ends, asked, not sums["fractional_weights"])
+
+    chosen = yield from decide(net, _Times, choose_times)
+    require_shape(net, chosen.begins, (size,))
+    require_shape(net, chosen.ends, (size,))
+    require_shape(net, chosen.asked, (len(times) or min(chosen.asked.size, MAX_TIMES),))
+    shown = np.setdiff1d(np.arange(len(names)), too_few)
+    asking = np.repeat(shown, len(chosen.asked))
+    means = keys_of(intervals.groups, (chosen.begins + chosen.ends) / 2)
+    keys = np.concatenate(
+        [
+            intervals.low + 1,
+            np.clip(means, intervals.low + 1, intervals.high),
+            intervals.high,
+            keys_of(asking, np.tile(chosen.asked, len(shown))),
+        ]
+    )
+    owners = np.concatenate([np.tile(intervals.groups, 3), asking])
+    entries = start_of(groups) if rows.entry is None else keys_of(groups, rows.entry)
+    entered = _before(entries, powers, owners, keys)
+    shares = {"life_table": np.array([entered, _before(exits[~died], powers[~died], owners, keys)])}
+    compared = len(names) > 1 and not len(too_few)
+    if compared:
+        robust = not chosen.frequency_weights
+        shares = {**shares, **log_rank_shares(rows, groups, len(names), robust=robust)}
+    sums |= yield from total(net, shares)
 
     def findings() -> Findings:
-        pooled = np.split(sums, np.cumsum([len(kept) for kept in grids]), axis=1)
-        return Findings(curves=dict(zip(names, map(_curve, grids, pooled), strict=True)))
+        # Without weights, or with whole ones, each unit of weight is a person.
+        measures = [0, 0, 0] if not weighted else [0, 1, 1 if chosen.frequency_weights else 2]
 
-    return (yield from decide(cells.net, Findings, findings))
+        def counts(where: Codes) -> Counts:
+            return Counts(keys[where], *sums["life_table"][:, measures][:, :, where])
 
-
-def _life_table(grid: Array, entry: Array | None, time: Array, event: Array) -> Array:
-    """The rows at risk and the events, in each interval up to a time of the grid."""
-
-    def by_interval(times: Array) -> Array:
-        return np.bincount(np.searchsorted(grid, times), minlength=len(grid) + 1)[:-1].astype(
-            np.float64
+        steps: dict[str, tuple[Step, ...]] = dict.fromkeys(names, ())
+        curves = {}
+        for group in shown.tolist():
+            own = np.flatnonzero(intervals.groups == group)
+            three = (counts(own + part * size) for part in range(3))
+            events = sums["events"][measures][:, own]
+            curve = Curve(LifeTable(events, chosen.begins[own], chosen.ends[own], *three))
+            asked = counts(3 * size + np.flatnonzero(asking == group))
+            steps[names[group]] = curve.steps(chosen.asked, asked)
+            curves[names[group]] = curve
+        return Findings(
+            curves=steps,
+            medians={name: curve.median() for name, curve in curves.items()},
+            kaplan_meier={name: curve.points() for name, curve in curves.items()},
+            log_rank=log_rank_test(sums) if compared else None,
         )
 
-    def gone(times: Array) -> Array:
-        """By each interval: all from before it, and half of those strictly inside it."""
-        inside = by_interval(times[~np.isin(times, grid)])
-        return np.asarray(by_interval(times).cumsum() - by_interval(times) + inside / 2)
-
-    events = by_interval(time[event > 0])
-    present = len(time) if entry is None else gone(entry[entry > 0]) + np.sum(entry <= 0)
-    return np.array([present - gone(time[event == 0]) - (events.cumsum() - events), events])
+    return (yield from decide(net, Findings, findings))
 
 
-def _curve(grid: Array, table: Array) -> tuple[Step, ...]:
-    """Greenwood's variance, with the interval on the log scale as in R's survfit."""
-    steps = []
-    survival = 1.0
-    variance = 0.0
-    later = np.flatnonzero(table.any(axis=0))
-    for time, at_risk, events in zip(
-        grid.tolist(), *table[:, : later.max(initial=-1) + 1].tolist(), strict=False
-    ):
-        if events and events >= at_risk:
-            survival = 0.0
-        elif events:
-            survival *= 1 - events / at_risk
-            variance += events / at_risk / (at_risk - events)
-        reach = math.exp(Z_95 * math.sqrt(variance))
-        interval = (survival / reach, min(1.0, survival * reach)) if survival else (None, None)
-        steps.append(Step(time, at_risk, int(events), survival, *interval))
-    return tuple(steps)
+def _spread(intervals: Intervals, delays: Array) -> tuple[Array, Array]:
+    """The widest part of each interval whose middle is the mean time of its events."""
+    low = times_of(intervals.low)
+    high = times_of(intervals.high)
+    means = np.clip(low + delays, low, high)
+    reach = np.minimum(means - low, high - means)
+    single = intervals.high - intervals.low == 1
+    return np.where(single, high, means - reach), np.where(single, high, means + reach)
+
+
+def _round_times(last: float) -> Array:
+    """From zero to the last event, in steps of 1, 2 or 5 times a power of ten."""
+    if last <= 0:
+        return np.zeros(1)
+    power = math.floor(math.log10(last / _MOST_CHOSEN_TIMES))
+    step = next(m for m in (1, 2, 5, 10) if last < _MOST_CHOSEN_TIMES * m * 10.0**power)
+    times = np.array([float(f"{step * j}e{power}") for j in range(_MOST_CHOSEN_TIMES)])
+    return times[times <= last]
+
+
+def _before(keys: Codes, values: Array, groups: Codes, ends: Codes) -> Array:
+    """For each end, the sum of each column of `values` over its group's rows with lower keys."""
+    order = np.argsort(keys)
+    sums = np.vstack([np.zeros(values.shape[1]), values[order].cumsum(axis=0)])
+    first, after = np.searchsorted(keys[order], [start_of(groups), ends])
+    return np.asarray((sums[after] - sums[first]).T)

@@ -25,21 +25,29 @@ class Summary(msgspec.Struct, frozen=True):
 
 
 def summarise(
-    net: Network, samples: Sequence[Array], probabilities: Sequence[Sequence[float]], least: int
+    net: Network,
+    samples: Sequence[Array],
+    probabilities: Sequence[Sequence[float]],
+    least: int,
+    weights: Sequence[Array] | None = None,
 ) -> Steps[list[Summary]]:
     """The leader gets each sample's summary. The quantiles are R's, of type 7, but none rests
     on the `least` - 1 smallest or largest values. A sample that is too small for that has none.
 
-    Each is found by bisection on totals of the rows at or below a threshold.
+    Each is found by bisection on totals of the rows at or below a threshold. `weights` count in
+    the mean and the SD, whose square is then n / (n - 1) times the weighted mean square.
     """
     if not samples:
         return []
-    shares = np.array([[len(sample), sample.sum()] for sample in samples], dtype=np.float64).T
+    weights = weights or [np.ones(len(sample)) for sample in samples]
+    weighted = list(zip(samples, weights, strict=True))
+    shares = np.array([[len(x), (w * x).sum(), w.sum()] for x, w in weighted], dtype=np.float64).T
     sums = (yield from total(net, {"moments": shares}))["moments"]
-    means = yield from announce(net, (len(samples),), lambda: sums[1] / np.maximum(sums[0], 1))
-    apart = [sample - mean for sample, mean in zip(samples, means, strict=True)]
-    squares = (yield from total(net, {"moments": np.array([d @ d for d in apart])}))["moments"]
-    del apart
+    means = yield from announce(net, (len(samples),), lambda: _over_weight(sums[1], sums))
+    own_squares = [w @ np.square(x - mean) for (x, w), mean in zip(weighted, means, strict=True)]
+    squares = (yield from total(net, {"moments": np.array(own_squares)}))["moments"]
+    if net.leads:
+        squares = squares * _over_weight(sums[0], sums)
     searches = [
         _Search(int(sums[0, j]), float(means[j]), float(squares[j]), wanted, least)
         for j, wanted in enumerate(probabilities)
@@ -62,6 +70,10 @@ def summarise(
         for search, found in zip(searches, np.split(below, cuts[:-1]), strict=False):
             search.narrow(found)
     return [search.summary() for search in searches]
+
+
+def _over_weight(values: Array, sums: Array) -> Array:
+    return np.asarray(values / np.where(sums[2] > 0, sums[2], 1))
 
 
 class _Search:

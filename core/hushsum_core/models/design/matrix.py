@@ -38,7 +38,7 @@ class Design:
 
 
 def blocks(matrix: Array, floats: int = _BLOCK_FLOATS) -> list[slice]:
-    height = max(256, floats // matrix.shape[1])
+    height = max(256, floats // max(matrix.shape[1], 1))
     return [slice(start, start + height) for start in range(0, len(matrix), height)]
 
 
@@ -85,4 +85,7 @@ def group_sums(codes: Codes, values: Array, count: int = 0) -> Array:
     """The sum of the values, or of the rows of a matrix, in each group."""
     if values.ndim == 1:
         return np.bincount(codes, values, count).astype(np.float64, copy=False)
-    return np.array([group_sums(codes, column, count) for column in values.T]).T
+    sums = np.empty((max(count, int(codes.max(initial=-1)) + 1), values.shape[1]), order="F")
+    for column, addends in zip(sums.T, values.T, strict=True):
+        column[:] = group_sums(codes, addends, count)
+    return sums

@@ -29,8 +29,9 @@ def place_knots(factor: Factor, quantiles: Sequence[float]) -> tuple[float, ...]
     knots = (low, *(quantiles[: spline.df - 1] if spline.knots is None else spline.knots), high)
     if not all(a < b for a, b in itertools.pairwise(knots)):
         raise InputError(
-            f"The knots of {factor.label} do not rise: some meet at a common value, or lie beyond "
-            "the 5th or 95th percentile. Lower df, or give both knots= and Boundary.knots=."
+            f"The knots of {factor.label} do not rise: so many rows share a value that two "
+            "quantiles meet, or a knot lies beyond the 5th or 95th percentile. Give the knots "
+            "yourself, as in ns(x, knots=c(5, 20), Boundary.knots=c(0, 40))."
         )
     return knots
 

@@ -66,6 +66,13 @@ class Basis:
     def covariance(self, of_theta: Array) -> Array:
         return self.scales[:, None] * (self.transform @ of_theta @ self.transform.T) * self.scales
 
+    def slopes(self) -> Array:
+        """The directions of theta that leave the intercept's column out, and centre the others."""
+        # Both bases put that column first, and the lasso's keeps it on that axis.
+        if self.l1 is not None:
+            return np.eye(self.size)[:, 1:]
+        return np.asarray(np.linalg.qr(np.delete(self.transform, [0, *self.aliased], axis=0).T)[0])
+
     def within(self, directions: Array) -> "Basis":
         """The basis of theta = directions @ theta', for orthonormal columns of directions."""
         return replace(

@@ -34,9 +34,8 @@ def parse_model(model: Model) -> ParsedFormula:
         roles["by"] = _curve_groups(parsed)
     for role in roles.keys() & {*GROUPINGS, "by"}:
         roles[role] = [factor.as_category() for factor in roles[role]]
-    if not model.descriptive and (
-        problem := _unsupported(model, parsed) or _conflict(model, parsed)
-    ):
+    problem = None if model.descriptive else _unsupported(model, parsed)
+    if problem := problem or _conflict(model, parsed):
         raise InputError(problem, public=problem)
     return parsed
 
@@ -85,10 +84,8 @@ def _as_number(factor: Factor, role: str, model: Model, parsed: ParsedFormula) -
 
 def _curve_groups(parsed: ParsedFormula) -> list[Factor]:
     groups = [piece for piece in parsed.pieces if isinstance(piece, Factor)]
-    if parsed.roles.keys() - {"entry"} != {"time", "outcome"} or parsed.pieces not in (
-        ["1"],
-        groups[:1],
-    ):
+    needed = parsed.roles.keys() - {"entry", "weights"}
+    if needed != {"time", "outcome"} or parsed.pieces not in (["1"], groups[:1]):
         raise refuse("survival curves are written Surv(time, event) ~ group, or with ~ 1.")
     return groups
 
@@ -115,7 +112,7 @@ def _unsupported(model: Model, parsed: ParsedFormula) -> str | None:
     if "time" in roles and family.outcome is not SURVIVAL:
         return (
             f"Surv() needs --family {_families_with(SURVIVAL)}. For curves, give it to "
-            "`describe` with --times."
+            "`describe`, or in a plan add `describe = true`."
         )
     if "time" not in roles and family.outcome is SURVIVAL:
         return f"The outcome of {this_model} is written Surv(time, event)."
@@ -129,6 +126,8 @@ def _unsupported(model: Model, parsed: ParsedFormula) -> str | None:
         if family.covariances:
             instead += " or --cluster"
         return f"There is no random intercept in {this_model}. Use {instead}."
+    if (model.l1 or model.l2) and not family.takes_penalty:
+        return f"There is no penalty in {this_model}. Leave --l1 and --l2 out."
     if asks_for_robust_errors(model, parsed) and not family.covariances:
         return f"There are no robust errors for {this_model}. Leave --cov and --cluster out."
     if model.cov not in (None, *family.covariances):
@@ -149,6 +148,16 @@ def _conflict(model: Model, parsed: ParsedFormula) -> str | None:
         ),
         "An l1 penalty leaves no standard errors. Leave --cov and --cluster out.": (
             robust and model.l1
+        ),
+        "An l1 penalty leaves no standard errors. Leave the contrasts out.": (
+            model.contrasts and model.l1
+        ),
+        "`compare` belongs to a step of a plan. Leave it out.": model.compare is not None,
+        "The tests compare groups of rows that have no weights. Give `by`, and no weights.": (
+            model.tests and (model.weights is not None or model.by is None)
+        ),
+        "Curves cannot have both weights and late entry. Leave one out, or fit a Cox model.": (
+            model.times is not None and roles.keys() >= {"weights", "entry"}
         ),
         "The clusters are given twice. Keep cluster() or --cluster.": (
             len(roles.get("clusters", ())) > 1

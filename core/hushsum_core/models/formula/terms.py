@@ -8,6 +8,7 @@ import msgspec
 
 from hushsum_core.errors import InputError, did_you_mean
 from hushsum_core.limits import MAX_COLUMNS, require_within
+from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula.factors import (
     Factor,
     column_factor,
@@ -139,10 +140,11 @@ def _expand(encoded: bytes, available: tuple[str, ...]) -> Formula:
         terms = [(factor,) for factor in dict.fromkeys([*features, *roles.get("by", ())])]
         require_within(len(terms) + 1, MAX_COLUMNS, "model terms", "Use fewer columns.")
         terms = terms if model.descriptive else [(), *terms]
-    if "time" in roles and not model.descriptive:
-        # The baseline hazard is the intercept, and categories are coded against it.
-        terms = [(), *rest] if (rest := [term for term in terms if term]) else []
-    if not (terms or model.times or model.counts_cohort) and (available or not open_ended):
+    if not (model.descriptive or FAMILIES[model.family].has_intercept):
+        # A baseline stands for the intercept, and categories are coded against it.
+        terms = [(), *(term for term in terms if term)]
+    needs_terms = model.times is None and not model.counts_cohort
+    if needs_terms and not terms and (available or not open_ended):
         raise refuse("it has no terms. Put a column after the ~, or among the features.")
     for outcome in roles.get("outcome", ()):
         if any(term[0].key == outcome.key for term in terms if len(term) == 1):

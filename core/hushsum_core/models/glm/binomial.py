@@ -81,7 +81,7 @@ class Binomial(UnitDispersionGlm):
         return calibration_shares(net, problem, eta, self.mean(eta))
 
     def findings(self, sums: Totals) -> Findings:
-        return read_calibration(sums["bins"])
+        return read_calibration(sums)
 
 
 FAMILY = Binomial()

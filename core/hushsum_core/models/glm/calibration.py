@@ -9,10 +9,11 @@ from hushsum_core.arrays import Array
 from hushsum_core.models.cells import Cells
 from hushsum_core.models.design.matrix import group_sums
 from hushsum_core.models.family import Problem
+from hushsum_core.models.inference import Z_95
 from hushsum_core.models.results import Bin, Findings
 from hushsum_core.network import Steps
 from hushsum_core.network.peers import Network
-from hushsum_core.network.totals import Shares, decide, total
+from hushsum_core.network.totals import Shares, Totals, decide, total
 
 # Nobody asked for these counts of events, so they are kept coarser than the guards demand.
 _LEAST_ROWS = 5
@@ -25,7 +26,8 @@ def calibration_shares(net: Network, problem: Problem, eta: Array, risks: Array)
     """Each bin's events, non-events and expected events.
 
     The edges are the quantiles of a normal distribution with eta's pooled mean and variance.
-    Bins of few rows are merged before any outcome is counted.
+    Bins of few rows are merged before any outcome is counted. Each party adds the AUC of its own
+    rows only if no other has any.
     """
     sums = yield from total(net, {"moments": np.array([eta.sum(), eta @ eta])}, strict=False)
 
@@ -39,6 +41,7 @@ def calibration_shares(net: Network, problem: Problem, eta: Array, risks: Array)
         return [normal.inv_cdf(j / count) for j in range(1, count)]
 
     edges = (yield from decide(net, list[float], quantiles))[:_MOST_BINS]
+    alone = yield from decide(net, bool, lambda: bool(problem.sums["parties_with_rows"] == 1))
     bins = np.searchsorted(edges, eta)
     least = max(_LEAST_ROWS, problem.min_count)
     counts = np.bincount(bins, minlength=len(edges) + 1)
@@ -47,12 +50,30 @@ def calibration_shares(net: Network, problem: Problem, eta: Array, risks: Array)
     y = problem.design.outcome
     bins = merged[bins]
     count = merged[-1] + 1
-    return {"bins": np.array([group_sums(bins, weights * v, count) for v in (y, 1 - y, risks)])}
+    shares = {"bins": np.array([group_sums(bins, weights * v, count) for v in (y, 1 - y, risks)])}
+    if alone:
+        # Equal rows may differ in the last bits of eta.
+        ranks = np.unique(eta.round(11), return_inverse=True)[1]
+        own = _auc(*(group_sums(ranks, weights * v) for v in (y, 1 - y))) if len(y) else (0, 0)
+        shares["auc"] = np.array(own, np.float64)
+    return shares
 
 
-def read_calibration(bins: Array) -> Findings:
+def _auc(events: Array, others: Array) -> tuple[float, float]:
+    """From the counts at rising risks, with the variance of DeLong, DeLong and Clarke-Pearson."""
+    below = (others.cumsum() - others / 2) / others.sum()
+    above = 1 - (events.cumsum() - events / 2) / events.sum()
+    auc = float(events @ below / events.sum())
+    variance = sum(
+        counts @ np.square(shares - auc) / counts.sum() / max(counts.sum() - 1, 1)
+        for counts, shares in ((events, below), (others, above))
+    )
+    return auc, float(variance)
+
+
+def read_calibration(sums: Totals) -> Findings:
     """The AUC counts a pair within one bin as a tie, so it errs by at most half of such pairs."""
-    bins = bins[:, bins[0] + bins[1] > 0]
+    bins = sums["bins"][:, sums["bins"][:2].any(axis=0)]
     if bins.shape[1] < 2:
         return Findings()
     events, others, expected = bins
@@ -62,8 +83,11 @@ def read_calibration(bins: Array) -> Findings:
     shown = zip(
         *(group_sums(deciles, v).tolist() for v in (weights, expected, events)), strict=True
     )
+    auc, variance = sums["auc"].tolist() if "auc" in sums else _auc(events, others)
+    reach = Z_95 * math.sqrt(variance)
     return Findings(
-        auc=float(events @ (others.cumsum() - others / 2) / pairs),
-        auc_error=float(events @ others / pairs / 2),
+        auc=auc,
+        auc_error=0.0 if "auc" in sums else float(events @ others / pairs / 2),
+        auc_interval=(max(auc - reach, 0.0), min(auc + reach, 1.0)),
         calibration=tuple(Bin(n, risk / n, found / n) for n, risk, found in shown if n),
     )

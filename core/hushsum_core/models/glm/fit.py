@@ -15,9 +15,10 @@ from hushsum_core.methods.party import Party
 from hushsum_core.methods.roots import find_root
 from hushsum_core.models import COVARIANCES
 from hushsum_core.models.design.matrix import Design
+from hushsum_core.models.estimates import estimates_of
 from hushsum_core.models.family import Family, Problem
 from hushsum_core.models.glm.deviance import Deviance
-from hushsum_core.models.inference import estimates_of, invert, model_df
+from hushsum_core.models.inference import invert, model_df
 from hushsum_core.models.likelihood import RowLikelihood, UnitDispersionLikelihood
 from hushsum_core.models.mixed.quadrature import fit_by_quadrature
 from hushsum_core.models.results import Estimates, Findings, Fit
@@ -55,6 +56,8 @@ class Glm(RowLikelihood, Family):
     covariances = COVARIANCES
     # Whether `Start.null` is still exact when the model has an offset.
     null_allows_for_offset = False
+    # How many more parameters the AIC counts.
+    shape_parameters = 0
 
     def __init__(self) -> None:
         fault = self.contradiction()
@@ -123,13 +126,20 @@ class Glm(RowLikelihood, Family):
         problem = dataclasses.replace(problem, design=design, basis=basis)
         if design.groups is not None:
             return (yield from self.fit_random_intercept(party, problem, theta, start.unit))
-        objective = Deviance(design, self, basis, net.size, theta)
+        return (yield from self.fit_from(party, problem, start, theta))
+
+    def fit_from(self, party: Party, problem: Problem, start: Start, theta: Array) -> Steps[Fit]:
+        objective = Deviance(problem.design, self, problem.basis, party.net.size, theta)
         solution = yield from minimise(party, objective)
-        sums = problem.sums | (
-            yield from self._last_totals(net, problem, start, objective, solution.point)
-        )
-        rule = partial(self._estimate, problem, start.unit, solution.point, sums)
-        return Fit(solution, (yield from decide(net, Estimates, rule)))
+        estimates = yield from self.finish(party.net, problem, start, objective, solution.point)
+        return Fit(solution, estimates)
+
+    def finish(
+        self, net: Network, problem: Problem, start: Start, objective: Deviance, theta: Array
+    ) -> Steps[Estimates]:
+        sums = problem.sums | (yield from self._last_totals(net, problem, start, objective, theta))
+        rule = partial(self._estimate, problem, start.unit, theta, sums)
+        return (yield from decide(net, Estimates, rule))
 
     def _last_totals(
         self, net: Network, problem: Problem, start: Start, objective: Deviance, theta: Array
@@ -185,7 +195,7 @@ class Glm(RowLikelihood, Family):
             self.findings(sums), null_deviance=null, r_squared=1 - deviance / null if null else None
         )
         meat = self.dispersion(deviance, n_rows - df_model) * information
-        warnings: tuple[str, ...] = ()
+        robust = None
         if "meat" in sums:
             if not np.isfinite(sums["meat"]).all():
                 raise InputError("A row has a leverage of 1, so HC3 is undefined. Give HC1.")
@@ -193,9 +203,12 @@ class Glm(RowLikelihood, Family):
             robust = sandwich(problem, kind, df_model, adjust_clusters=True)
             meat = sums["meat"] * (robust.correction * unit**2 if n_rows > df_model else math.nan)
             findings = msgspec.structs.replace(
-                findings, n_clusters=robust.clusters, notes=robust.notes
+                # An AUC's interval takes each unit of weight for an independent row.
+                findings,
+                n_clusters=robust.clusters,
+                notes=robust.notes,
+                auc_interval=None,
             )
-            warnings = robust.warnings
         covariance = None
         if basis.l1 is None:
             bread = invert(information + basis.penalty_hessian)
@@ -203,14 +216,14 @@ class Glm(RowLikelihood, Family):
         log_likelihood = float(sums["likelihood_constant"]) + self.log_likelihood(deviance, n_rows)
         return estimates_of(
             problem,
-            self.statistic,
             unit * basis.coefficients(theta),
             covariance,
             deviance=deviance,
-            aic=2 * df_model - 2 * log_likelihood,
+            aic=2 * (df_model + self.shape_parameters) - 2 * log_likelihood,
             df_model=df_model,
             findings=findings,
-            warnings=warnings,
+            warnings=robust.warnings if robust else (),
+            df=robust.df if robust else None,
         )
 
 
