@@ -66,7 +66,7 @@ def describe(
 ) -> Description:
     """Return a `Description` of the pooled rows: Table 1, perhaps `by` a column.
 
-    With a `formula` such as "Surv(time, event) ~ arm" and `times`, it gives survival curves.
+    With a `formula` such as "Surv(time, event) ~ arm", it gives survival curves at the `times`.
     """
     with local_run(data, None, read, description_options(features, options)) as run:
         return Description(await_record(run))

@@ -53,6 +53,7 @@ class PartialLikelihood(DenseObjective):
         self._ties = ties
         self._fractions = places / ties[at]
         self._mean_weights = (group_sums(at, design.weights[sets.events]) / ties)[at]
+        self._kept: tuple[Array, _Terms] | None = None
         super().__init__(np.zeros(basis.size))
 
     def _at_each_event(self, values: Array) -> Array:
@@ -69,6 +70,12 @@ class PartialLikelihood(DenseObjective):
         return sums
 
     def _terms(self, theta: Array) -> _Terms:
+        """Those of the last point are kept, since the diagnostics need them again."""
+        if self._kept is None or not np.array_equal(self._kept[0], theta):
+            self._kept = (theta.copy(), self._new_terms(theta))
+        return self._kept[1]
+
+    def _new_terms(self, theta: Array) -> _Terms:
         design = self._design
         events = self._sets.events
         eta = self._columns @ theta + design.offset

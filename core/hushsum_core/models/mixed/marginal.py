@@ -17,7 +17,7 @@ _MOST_MODE_STEPS = 200
 # Whole groups are taken in sections of about this many rows, and their terms at every node in
 # blocks of that many. So the work stays in the cache, and grows no faster than the rows.
 _SECTION_ROWS = 2**13
-_BLOCK_ROWS = 2**9
+_BLOCK_ROWS = 2**10
 
 
 class MarginalDeviance(DenseObjective):
