@@ -1,13 +1,9 @@
 """The files of `--out`: writing them, reading them, and keeping those of an earlier run."""
 
 import contextlib
-import csv
-import io
 import itertools
 import logging
-import math
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -15,9 +11,9 @@ import msgspec
 import numpy as np
 
 from hushsum._results.description import description_table
-from hushsum._results.plan import PlanRecord, StepError, cohort_table
+from hushsum._results.plan import PlanRecord, StepError
 from hushsum._results.record import RESULT_VERSION, Record
-from hushsum._results.regression import Coefficient, coefficient_table
+from hushsum._results.tables import table_files
 from hushsum_core.errors import InputError
 from hushsum_core.files import RESULT_FILE, decode_text, write_atomically
 from hushsum_core.models import FAMILIES
@@ -25,8 +21,6 @@ from hushsum_core.models import FAMILIES
 _log = logging.getLogger("hushsum")
 
 _FILES = (RESULT_FILE, "coefficients.csv", "description.csv", "report.html")
-# The folder of a plan's tables.
-_TABLES = "tables"
 
 
 @contextlib.contextmanager
@@ -41,10 +35,9 @@ def replacing(folder: Path, say: Callable[[str], None] = _log.warning) -> Iterat
     finally:
         if aside is not None and _same_result(folder, aside):
             with contextlib.suppress(OSError):
-                for name in _FILES:
-                    (aside / name).unlink(missing_ok=True)
-                aside.rmdir()
-                aside.parent.rmdir()
+                for name in _files_in(aside):
+                    (aside / name).unlink()
+            _remove_if_empty(aside / "tables", aside / "figures", aside, aside.parent)
         elif aside is not None:
             say(f"The earlier result in {folder} is kept in {aside}")
 
@@ -60,9 +53,10 @@ def _set_aside(folder: Path) -> Path | None:
     try:
         aside = next(path for name in names if not (path := folder / "earlier" / name).exists())
         aside.mkdir(parents=True, exist_ok=True)
-        for name in (*_FILES, _TABLES) if _holds_a_plan(folder) else _FILES:
-            with contextlib.suppress(FileNotFoundError):
-                (folder / name).replace(aside / name)
+        for name in _files_in(folder):
+            (aside / name).parent.mkdir(exist_ok=True)
+            (folder / name).replace(aside / name)
+        _remove_if_empty(folder / "tables", folder / "figures")
     except OSError as error:
         raise InputError(
             f"Cannot set aside the earlier result in {folder}: {error.strerror}. Move it, or give "
@@ -71,10 +65,19 @@ def _set_aside(folder: Path) -> Path | None:
     return aside
 
 
-def _holds_a_plan(folder: Path) -> bool:
-    with contextlib.suppress(InputError):
-        return isinstance(read_record(folder), PlanRecord)
-    return False
+def _files_in(folder: Path) -> list[str]:
+    """Those of the result there. The user's own may lie among them, and are never touched."""
+    names = list(_FILES)
+    with contextlib.suppress(InputError, ModuleNotFoundError):
+        for name, _ in _tables_and_figures(read_record(folder)):
+            names.append(name)
+    return [name for name in dict.fromkeys(names) if (folder / name).exists()]
+
+
+def _remove_if_empty(*folders: Path) -> None:
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
 
 
 def _same_result(one: Path, other: Path) -> bool:
@@ -107,10 +110,9 @@ def save_record(record: Record | PlanRecord, folder: Path) -> None:
         write_atomically(
             folder / RESULT_FILE, msgspec.json.format(msgspec.json.encode(record.stored()))
         )
-        for name, rows in _tables(record).items():
-            if rows[1:]:
-                (folder / name).parent.mkdir(exist_ok=True)
-                write_atomically(folder / name, _csv(rows))
+        for name, content in _tables_and_figures(record):
+            (folder / name).parent.mkdir(exist_ok=True)
+            write_atomically(folder / name, content)
         from hushsum._web.report import render_report
 
         write_atomically(folder / "report.html", render_report(record).encode())
@@ -120,33 +122,11 @@ def save_record(record: Record | PlanRecord, folder: Path) -> None:
         raise InputError(f"Cannot save the result in {folder}: {error.strerror}.") from None
 
 
-def _tables(record: Record | PlanRecord) -> dict[str, Sequence[Sequence[object]]]:
-    if isinstance(record, Record):
-        if record.model.descriptive:
-            return {"description.csv": description_table(record)}
-        return {"coefficients.csv": [Coefficient._fields, *coefficient_table(record)]}
-    tables: dict[str, Sequence[Sequence[object]]] = {f"{_TABLES}/cohort.csv": cohort_table(record)}
-    for number, (name, step) in enumerate(record.steps.items(), 1):
-        if isinstance(step, Record):
-            # A step's name is a stranger's text, and must not choose the file's place.
-            safe = "-".join(re.findall(r"[A-Za-z0-9_]+", name))[:40]
-            (tables[f"{_TABLES}/{number:02}-{safe}.csv"],) = _tables(step).values()
-    return tables
+def _tables_and_figures(record: Record | PlanRecord) -> Iterator[tuple[str, bytes]]:
+    yield from table_files(record).items()
+    from hushsum._web.findings import figure_files
 
-
-def _csv(rows: Sequence[Sequence[object]]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerows(map(_cell, row) for row in rows)
-    # Without the mark, Excel takes names that are not ASCII for a legacy code page.
-    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
-
-
-def _cell(value: object) -> object:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return "'" + value
-    return "" if isinstance(value, float) and math.isnan(value) else value
+    yield from figure_files(record).items()
 
 
 def read_record(path: Path) -> Record | PlanRecord:

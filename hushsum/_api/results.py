@@ -204,12 +204,14 @@ class PlanResult:
     `steps` has a `FitResult` or a `Description` for each step that gave one, and `errors` has the
     error of each other step. `status` is `converged` if there is none. `cohort` lists the `name`
     and the `rows` that remain after each criterion. It also has the `title` and the `parties`.
+    After a run on dummy rows, `warning` says so.
     """
 
     def __init__(self, record: PlanRecord) -> None:
         self._record = record
         self.title: str = record.title
         self.status: str = record.status
+        self.warning: str | None = record.warning
         self.parties: tuple[str, ...] = record.parties
         self.cohort: list[dict[str, Any]] = list(msgspec.to_builtins(record.cohort))
         self.steps: dict[str, Any] = {

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from hushsum_core.errors import InputError, listed
 
 # The others read tables, and must not find out only at the end of a run that they cannot finish.
-COMMANDS_WITHOUT_TABLES = ("demo", "keygen", "init", "check", "coordinator", "relay")
+COMMANDS_WITHOUT_TABLES = ("demo", "keygen", "init", "member", "check", "coordinator", "relay")
 _FOR_TABLES = ("formulaic", "pandas", "pyarrow", "scipy")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hushsum_core.models.formula import name_key
+from hushsum_core.study.codebook import Column
 
 _OF_ONE_COLUMN = re.compile(r"(?:C|factor|as\.factor|relevel|ns)\(([^,()]+)(?:,.*)?\)")
 
@@ -21,5 +22,4 @@ class Labels:
         column = (inner[1] if inner else name).strip("`")
         if (entry := self._columns.get(name_key(column))) is None:
             return name
-        label = str(entry.get("label") or column)
-        return f"{label} ({entry['unit']})" if entry.get("unit") else label
+        return Column(label=entry.get("label", ""), unit=entry.get("unit", "")).heading(column)

@@ -62,13 +62,12 @@ class Figure:
 
     def __init__(self, caption: str, width: float, height: float) -> None:
         self.caption = caption
+        self._width = width
+        self._height = height
         self._root = ElementTree.Element(
             "svg",
             {
                 "xmlns": "http://www.w3.org/2000/svg",
-                "viewBox": f"0 0 {width:g} {height:g}",
-                "width": f"{width:g}",
-                "height": f"{height:g}",
                 "role": "img",
                 "font-family": "Arial, Helvetica, sans-serif",
                 "font-size": "12",
@@ -110,7 +109,13 @@ class Figure:
         turned = f"translate({left - 52:g} {sum(y.ends) / 2:g}) rotate(-90)"
         self.text(0, 0, y_title, "middle", transform=turned)
 
+    def add_footnote(self, text: str) -> None:
+        self._height += LINE_HEIGHT
+        self.text(0, self._height - LINE_HEIGHT / 2, text, font_size="10", font_weight="bold")
+
     def svg(self) -> str:
+        width, height = f"{self._width:.0f}", f"{self._height:.0f}"
+        self._root.attrib.update(viewBox=f"0 0 {width} {height}", width=width, height=height)
         return ElementTree.tostring(self._root, encoding="unicode")
 
 

@@ -5,10 +5,12 @@ from markupsafe import Markup
 from hushsum._results import regression
 from hushsum._results.description import description_notes, description_table, median_table
 from hushsum._results.labels import Labels
+from hushsum._results.plan import PlanRecord
 from hushsum._results.record import Record
-from hushsum._web.charts import draw_calibration, draw_spline, draw_survival
+from hushsum._results.tables import file_name
+from hushsum._web.charts import draw_calibration, draw_flow_chart, draw_spline, draw_survival
 from hushsum._web.figure import Figure
-from hushsum._web.forest import draw_forest
+from hushsum._web.forest import draw_forest, draw_side_by_side
 from hushsum._web.pages import render
 from hushsum_core.models.formula.roles import parse_model
 from hushsum_core.models.options import REGRESSION
@@ -25,6 +27,34 @@ def figures_of(record: Record, labels: Labels) -> dict[str, Figure]:
     if record.calibration:
         figures["calibration"] = draw_calibration(record.calibration)
     return {name: figure for name, figure in figures.items() if figure is not None}
+
+
+def plan_figures(record: PlanRecord) -> dict[str, Figure]:
+    """Those that belong to no one step, by their titles."""
+    labels = Labels(record.plan.get("columns"))
+    figures = {"": draw_flow_chart(record.cohort) if record.cohort else None}
+    for title, forest in record.plan.get("forests", {}).items():
+        steps = {name: record.results[name] for name in forest["steps"] if name in record.results}
+        figures[title] = draw_side_by_side(steps, forest.get("terms"), labels)
+    return {title: figure for title, figure in figures.items() if figure is not None}
+
+
+def figure_files(record: Record | PlanRecord) -> dict[str, bytes]:
+    """By their paths in the result's folder."""
+    if isinstance(record, Record):
+        figures = figures_of(record, Labels())
+    else:
+        labels = Labels(record.plan.get("columns"))
+        shared = plan_figures(record)
+        figures = {"cohort": shared.pop("")} if "" in shared else {}
+        for number, (title, figure) in enumerate(shared.items(), 1):
+            figures[f"forest-{file_name(number, title, '')}"] = figure
+        for number, (step, result) in enumerate(record.steps.items(), 1):
+            own = figures_of(result, labels) if isinstance(result, Record) else {}
+            figures |= {file_name(number, step, name): figure for name, figure in own.items()}
+        for figure in figures.values() if record.warning else ():
+            figure.add_footnote(record.warning or "")
+    return {f"figures/{name}.svg": figure.svg().encode() for name, figure in figures.items()}
 
 
 def _survival(record: Record, labels: Labels) -> Figure | None:

@@ -62,7 +62,9 @@ def near_misses(ours: Entry, earlier: Iterable[Entry]) -> Iterator[NearMiss]:
     if not ours.row_mask or least == 1:
         return
     for run in earlier:
-        if not (run.row_mask and run.party == ours.party and _has_disclosed(run)):
+        # Only `serve` writes a subject, and a site may have another name in its other study.
+        served = run.subject is not None and ours.subject is not None
+        if not (run.row_mask and (served or run.party == ours.party) and _has_disclosed(run)):
             continue
         changed = _values_differ(run, ours)
         # Rows of two different tables can be compared only by their number.
@@ -75,8 +77,10 @@ def near_misses(ours: Entry, earlier: Iterable[Entry]) -> Iterator[NearMiss]:
                 )
             elif changed and not apart:
                 yield NearMiss("values", ours, run, own, other, column)
-        other_sites = run.fingerprint == ours.fingerprint and run.parties != ours.parties
-        if other_sites and _shared_columns(run, ours):
+        then, now = (set(each.parties) - {each.party} for each in (run, ours))
+        # The fingerprint changes with the members.
+        related = run.fingerprint == ours.fingerprint or (served and bool(then & now))
+        if related and then != now and _shared_columns(run, ours):
             yield NearMiss("sites", ours, run, row_set(ours.row_mask), row_set(run.row_mask))
 
 
@@ -103,7 +107,7 @@ def was_given_before(ours: Entry, earlier: Iterable[Entry]) -> bool:
 
 
 def _question(run: Entry) -> bytes:
-    parts = (run.fingerprint, run.party, run.parties, run.asked_by, run.method, run.model)
+    parts = (run.party, run.parties, run.asked_by, run.method, run.model)
     return msgspec.json.encode((*parts, run.columns))
 
 

@@ -258,7 +258,10 @@ def _coverage(sums: Totals, cap: int, columns: int, of_groups: Mask, filtered: b
     if not sums["rows"]:
         if filtered and not sums["rows_left_out"]:
             raise InputError("No row meets the model's conditions. Widen `where` or the cohort.")
-        raise InputError("No party has a complete row. Leave the sparse columns out of the model.")
+        raise InputError(
+            "No party has a complete row. Leave the sparse columns out of the model. If a person's "
+            "values are on different rows, bring them onto one."
+        )
     many_groups = "groups" in sums and sums["groups"] >= FEW_GROUPS
     return _Coverage(
         int(sums["parties_with_rows"]),

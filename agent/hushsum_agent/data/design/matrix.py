@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,11 +60,10 @@ def misfit() -> InputError:
 
 def _ones(rows: int, columns: int) -> Array:
     """Refuse a matrix larger than the machine, which the system might grant and then kill for."""
-    size = 8 * rows * columns
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = size
+    memory = size = 8 * rows * columns
+    if sys.platform != "win32":
+        with contextlib.suppress(ValueError, OSError):
+            memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with contextlib.suppress(MemoryError):
         if size <= memory:
             return np.ones((rows, columns), order="F")
