@@ -17,7 +17,7 @@ def test_another_result_is_set_aside(tmp_path):
         return sorted(list(hushsum.load_result(f).coefficients)[1] for f in out.glob("earlier/*"))
 
     assert "earlier" not in fit("y ~ a").stderr + fit("y ~ a").stderr
-    assert len(list(out.iterdir())) == 3
+    assert len(list(out.iterdir())) == 4
     assert f"is kept in {out / 'earlier'}" in fit("y ~ b").stderr
     latest = hushsum.load_result(out)
     assert kept() == ["a"] and "b" in latest.coefficients

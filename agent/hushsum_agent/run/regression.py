@@ -54,7 +54,7 @@ def regression_steps(
     groups = design.clusters if design.groups is None else design.groups
     sums = yield from guards.check_counts(net, counts, cap, size, groups)
     shares: Shares = {"gram": Symmetric(weighted_gram(design.matrix, design.weights))}
-    gram = (yield from guards.total(net, shares))["gram"]
+    sums["gram"] = gram = (yield from guards.total(net, shares))["gram"]
     columns = column_terms(formula, levels := layout.categories(formula))
     terms = [term_of(factors, formula) for factors in columns]
     if model.l1 or model.l2:

@@ -21,9 +21,9 @@ from hushsum_core.network.totals import Shares, Totals
 class Problem:
     """A regression that has passed the guards.
 
-    `sums` has the counts of rows and groups, and the total of `Family.start_shares`. `tested` names
-    those of the `terms`, with their columns, that get a joint test. `min_count` is the largest of
-    any party. The leader also has the `warnings` that the result is to carry.
+    `sums` has the counts of rows and groups, X'WX and the total of `Family.start_shares`. `terms`
+    has each term's columns, and `tested` those terms that get a joint test. `min_count` is the
+    largest of any party. The leader also has the `warnings` that the result is to carry.
     """
 
     model: Model

@@ -58,12 +58,18 @@ class Binomial(UnitDispersionGlm):
     def start_shares(self, design: Design) -> Shares:
         weights = design.weights
         y = design.outcome
-        return {"events": weights @ y, "non_events": weights @ (1 - y)}
+        # Newton's first step from zero, which thus needs no total of its own.
+        working = 0 * y if design.has_offset else 4 * y - 2
+        return {
+            "events": weights @ y,
+            "non_events": weights @ (1 - y),
+            "gradient": (weights * working) @ design.matrix,
+        }
 
     def start(self, sums: Totals, size: int) -> Start:
         if not (sums["events"] and sums["non_events"]):
             raise constant_outcome()
-        return Start(np.zeros(size), math.log(sums["events"] / sums["non_events"]))
+        return Start(sums["gradient"], math.log(sums["events"] / sums["non_events"]))
 
     def likelihood_constant(self, design: Design) -> float:
         """As in R, a proportion's weight is its number of trials, unless cbind() gave those."""
@@ -77,8 +83,8 @@ class Binomial(UnitDispersionGlm):
         orders = gammaln(1 + trials) - gammaln(1 + trials * [y, 1 - y]).sum(axis=0)
         return float(design.weights @ (saturated + orders / trials))
 
-    def assess(self, net: Network, problem: Problem, eta: Array) -> Steps[Shares]:
-        return calibration_shares(net, problem, eta, self.mean(eta))
+    def assess(self, net: Network, problem: Problem, theta: Array, eta: Array) -> Steps[Shares]:
+        return calibration_shares(net, problem, theta, eta, self.mean(eta))
 
     def findings(self, sums: Totals) -> Findings:
         return read_calibration(sums)

@@ -1,6 +1,7 @@
 """How well a binomial fit ranks and predicts its own rows, from pooled bins of fitted risk."""
 
 import math
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -22,18 +23,23 @@ _MOST_BINS = 100
 _SHOWN_BINS = 10
 
 
-def calibration_shares(net: Network, problem: Problem, eta: Array, risks: Array) -> Steps[Shares]:
+def calibration_shares(
+    net: Network, problem: Problem, theta: Array, eta: Array, risks: Array
+) -> Steps[Shares]:
     """Each bin's events, non-events and expected events.
 
     The edges are the quantiles of a normal distribution with eta's pooled mean and variance.
     Bins of few rows are merged before any outcome is counted. Each party adds the AUC of its own
     rows only if no other has any.
     """
-    sums = yield from total(net, {"moments": np.array([eta.sum(), eta @ eta])}, strict=False)
+    moments = yield from decide(net, list[float], partial(_moments_from_gram, problem, theta))
+    if not moments:
+        sums = yield from total(net, {"moments": np.array([eta.sum(), eta @ eta])}, strict=False)
+        moments = (sums["moments"] / problem.sums["rows"]).tolist() if net.leads else []
 
     def quantiles() -> list[float]:
         rows = int(problem.sums["rows"])
-        mean, square = (sums["moments"] / rows).tolist()
+        mean, square = moments
         if not square - mean**2 > 1e-12 * square:
             return []
         count = min(rows // _USUAL_ROWS, _MOST_BINS)
@@ -57,6 +63,25 @@ def calibration_shares(net: Network, problem: Problem, eta: Array, risks: Array)
         own = _auc(*(group_sums(ranks, weights * v) for v in (y, 1 - y))) if len(y) else (0, 0)
         shares["auc"] = np.array(own, np.float64)
     return shares
+
+
+def _moments_from_gram(problem: Problem, theta: Array) -> list[float]:
+    """The means of eta and its square, if X'X gives them, which spares a total."""
+    design = problem.design
+    gram = problem.sums["gram"]
+    rows = problem.sums["rows"]
+    if (
+        design.has_offset
+        or design.intercept is None
+        or problem.model.weights
+        or design.trials is not None
+    ):
+        return []
+    coefficients = problem.basis.coefficients(theta)
+    mean = float(gram[design.intercept] @ coefficients / rows)
+    square = float(coefficients @ gram @ coefficients / rows)
+    cancelled = np.abs(coefficients) @ np.abs(gram) @ np.abs(coefficients) / rows
+    return [mean, square] if square - mean**2 > 1e-8 * cancelled else []
 
 
 def _auc(events: Array, others: Array) -> tuple[float, float]:

@@ -99,7 +99,7 @@ class Glm(RowLikelihood, Family):
             return guess
         return (yield from find_root(net, shares, lambda _, sums: float(sums["null_score"]), guess))
 
-    def assess(self, net: Network, problem: Problem, eta: Array) -> Steps[Shares]:
+    def assess(self, net: Network, problem: Problem, theta: Array, eta: Array) -> Steps[Shares]:
         """Any further shares of the last total, for `findings`."""
         yield from ()
         return {}
@@ -158,7 +158,7 @@ class Glm(RowLikelihood, Family):
             "null_deviance": 2 * float(design.weights @ null_deviances),
             "likelihood_constant": self.likelihood_constant(design),
             "information": Symmetric(information),
-            **(yield from self.assess(net, problem, eta)),
+            **(yield from self.assess(net, problem, theta, eta)),
         }
         sums = yield from total(net, shares, strict=False)
         if problem.model.cov is None and design.clusters is None:

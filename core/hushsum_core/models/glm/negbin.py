@@ -93,7 +93,7 @@ class NegativeBinomial(Poisson):
         deviance = Deviance(problem.design, fitted, problem.basis, net.size, point)
         return Fit(solution, (yield from fitted.finish(net, problem, start, deviance, point)))
 
-    def assess(self, net: Network, problem: Problem, eta: Array) -> Steps[Shares]:
+    def assess(self, net: Network, problem: Problem, theta: Array, eta: Array) -> Steps[Shares]:
         yield from ()
         return {"theta_information": self.slopes_in_theta(eta, problem.design)[1]}
 
