@@ -15,7 +15,6 @@ from hushsum_agent.data.tables.workbook import read_workbook
 __all__ = ["Selection", "Source", "Table", "read_table"]
 
 _FOREIGN = {
-    (b"\xd0\xcf\x11\xe0",): "an old or password-protected Excel file. Save it as plain xlsx or CSV",
     (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a", b"\x1f\x8b"): "compressed. Unpack it first",
     (b"\x80\x04\x95", b"\x80\x05\x95"): "a pickle, which is never loaded. Save it as Parquet",
     (b"RDX2\n", b"RDX3\n", b"X\n\0\0\0"): "in R's own format. Save it with write.csv()",
@@ -54,7 +53,7 @@ def _read_file(source: DataFile, options: ReadOptions, selection: Selection) -> 
         raise unreadable(f"{source} is a tar archive. Unpack it first.")
     if start.startswith((b"PAR1\x15", b"ARROW1\0")):
         return read_arrow_file(source, options, selection, parquet=start.startswith(b"PAR1"))
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return read_workbook(source, options, selection)
     if kind := statistical_format(start):
         return read_statistical(source, kind, options, selection)

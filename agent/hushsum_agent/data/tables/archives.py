@@ -45,7 +45,7 @@ def unpacked(path: Path) -> Iterator[Path]:
 
 
 def _only_table(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipInfo | None:
-    if "[Content_Types].xml" in archive.namelist():
+    if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
         _require_within_limit(path, sum(member.file_size for member in archive.infolist()))
         return None
     members = [

@@ -232,6 +232,7 @@ def gather(
             flush()
     flush()
     table = Table(label, dict(columns), len(lines), lambda row: f"{unit} {lines[row]}", notes)
+    table.lines = lines
     table.summary_labels = labels
     table.doubts = list(header.doubts)
     check_labels(table)

@@ -59,6 +59,7 @@ class TextCells:
     lowest: str | None = None
     # The numbers behind cells that are value labels.
     codes: Array | None = None
+    value_labels: dict[float, str] = field(default_factory=dict)
 
     def extend(self, cells: Sequence[str]) -> None:
         chunk = "\0".join(cells)
@@ -106,6 +107,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     doubts: list[Doubt] = field(default_factory=list)
     delimiter: str = ""
+    # Each row's number in the file, where it was read row by row.
+    lines: Sequence[int] = ()
     # The decimal marks that the first rows prove, in any column.
     marks: frozenset[str] = frozenset()
     # Whether a line above the header could be the header too. The selection has then picked it.

@@ -1,12 +1,12 @@
-"""Excel workbooks (xlsx)."""
+"""Workbooks: xlsx, xls and ods."""
 
 import dataclasses
 import itertools
-import re
-import warnings
-import zipfile
 from collections.abc import Iterator
-from typing import IO, Any
+from datetime import date
+from typing import Any
+
+import numpy as np
 
 from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.data.tables.rows import (
@@ -18,6 +18,7 @@ from hushsum_agent.data.tables.rows import (
     proven_marks,
     skipped_data,
 )
+from hushsum_agent.data.tables.sheets import UNSAVED, Merged, Sheet, open_sheets
 from hushsum_agent.data.tables.spelling import cell_text
 from hushsum_agent.data.tables.table import (
     DataFile,
@@ -25,134 +26,115 @@ from hushsum_agent.data.tables.table import (
     Row,
     Selection,
     Table,
+    TextCells,
     pick_columns,
     shown,
     unreadable,
 )
-from hushsum_core import limits
+from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
 from hushsum_core.models.formula.tokens import name_key
 
-# By row number: the positions that a merged range covers, and its text.
-_Merged = dict[int, list[tuple[int, str]]]
+# Whole numbers up to here are exact as floats.
+_EXACT = 2**53
 
 
 def read_workbook(source: DataFile, options: ReadOptions, selection: Selection) -> Table:
-    from openpyxl import load_workbook
-
-    # Given a source, openpyxl would judge the file by its extension.
-    with source.path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")
-        try:
-            book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            sheet, sample, header = _choose_sheet(source, book.worksheets, options, selection)
-            label = f"{source} (sheet {sheet.title!r})"
-            header.require_sound(label)
-            picks = pick_columns(label, header.names, selection)
-            above = sample[header.start - 1].line if header.start else options.skip_rows or 0
-            blanks: dict[int, list[Pick]] = {}
-            merged = _merged_values(file, sheet.title, above)
-            rows = _padded(
-                _rows(sheet, above, merged), header, picks, blanks, options.columns is None
-            )
-            table = gather(label, rows, header, picks, unit="row", keep_empty=False)
-            if options.skip_rows:
-                skipped = itertools.takewhile(lambda row: row.line <= above, _rows(sheet, 0))
-                table.doubts += skipped_data([row.cells for row in skipped], header, sample)
-            if blanks:
-                formulas = load_workbook(file, read_only=True, keep_links=False)
-                _require_computed(label, sheet, formulas[sheet.title], blanks)
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # A damaged workbook fails in openpyxl with any type at all.
-            raise unreadable(
-                f"{source} is not a readable xlsx workbook ({error}). If it is another kind of "
-                "archive, unpack it; else save it again as xlsx or CSV."
-            ) from None
+    try:
+        sheets = open_sheets(source.path)
+    except InputError as error:
+        raise unreadable(f"{source}: {error}") from None
+    except (MemoryError, ModuleNotFoundError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # Damage fails with any type, and Rust's panic is no Exception.
+        raise unreadable(
+            f"{source} is not a readable xlsx, xls or ods workbook ({error}). If it is another "
+            "kind of archive, unpack it; else save it again as xlsx or CSV, with no password."
+        ) from None
+    sheet, sample, header = _choose_sheet(source, sheets, options, selection)
+    label = f"{source} (sheet {sheet.title!r})"
+    header.require_sound(label)
+    picks = pick_columns(label, header.names, selection)
+    above = sample[header.start - 1].line if header.start else options.skip_rows or 0
+    body = dict(_body(sheet, above, len(header.names)))
+    outlines = (
+        (number, _outline(values, len(header.names), crop=options.columns is None))
+        for number, values in body.items()
+    )
+    table = gather(label, outlines, header, [], unit="row", keep_empty=False)
+    rows = [body[number] for number in table.lines]
+    for pick in picks:
+        table.columns[pick.name] = _column(table, pick, [row[pick.position] for row in rows])
+    if options.skip_rows:
+        skipped = itertools.takewhile(lambda row: row.line <= above, _rows(sheet, 0))
+        table.doubts += skipped_data([row.cells for row in skipped], header, sample)
     marks = proven_marks(sample[header.start :])
     return dataclasses.replace(table, marks=marks, header_in_doubt=header.in_doubt)
 
 
-def _values(sheet: Any, *, values_only: bool = True) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    # Some programs state a wrong size, which would cut the table short.
-    sheet.reset_dimensions()
-    for number, values in enumerate(sheet.iter_rows(values_only=values_only), 1):
-        limits.require_within(number, limits.MAX_SHEET_ROWS, "rows in a sheet", "Export it as CSV.")
-        yield number, values
+def _text(value: Any) -> str:
+    """A sheet has one type for all numbers, and one for all dates."""
+    if type(value) is float and value.is_integer() and abs(value) < _EXACT:
+        return str(int(value))
+    return f"{value} 00:00:00" if type(value) is date else cell_text(value)
 
 
-def _rows(sheet: Any, above: int, merged: _Merged | None = None) -> Iterator[Row]:
-    for number, values in _values(sheet):
-        if number > above and extent(cells := list(map(cell_text, values))):
-            for position, text in (merged or {}).get(number, ()):
-                cells += [""] * (position + 1 - len(cells))
-                cells[position] = text
+def _rows(sheet: Sheet, above: int) -> Iterator[Row]:
+    for number, values in sheet.rows():
+        if number > above and extent(cells := [_text(v).replace(UNSAVED, "") for v in values]):
             yield Row(number, cells)
 
 
-def _merged_values(file: IO[bytes], title: str, above: int) -> _Merged:
-    """A merged range gives its value to each row that it covers.
-
-    Only openpyxl's slow mode knows the ranges, so it is used only if the workbook has some.
-    """
-    from openpyxl import load_workbook
-
-    with zipfile.ZipFile(file) as archive:
-        parts = (name for name in archive.namelist() if "worksheets/" in name)
-        if not any(_has_merged_rows(archive.read(name), above) for name in parts):
-            return {}
-    sheet = load_workbook(file, data_only=True, keep_links=False)[title]
-    merged: _Merged = {}
-    for cells in sheet.merged_cells.ranges:
-        text = cell_text(sheet.cell(cells.min_row, cells.min_col).value)
-        for number in range(cells.min_row + 1, cells.max_row + 1) if cells.min_row > above else ():
-            merged.setdefault(number, []).append((cells.min_col - 1, text))
-    return merged
-
-
-def _has_merged_rows(xml: bytes, above: int) -> bool:
-    ranges = re.findall(rb"""mergeCell ref=["'][A-Z]+(\d+):[A-Z]+(\d+)""", xml)
-    return any(above < int(first) < int(last) for first, last in ranges)
+def _body(sheet: Sheet, above: int, width: int) -> Iterator[tuple[int, list[Any]]]:
+    """The rows below the header, filled up to it. A merged range gives its value to each."""
+    starting: dict[int, list[Merged]] = {}
+    for merged in sheet.merged:
+        starting.setdefault(merged.first, []).append(merged)
+    # By position: the last row of the latest merged range, and its value.
+    covered: dict[int, tuple[int, Any]] = {}
+    for number, values in itertools.islice(sheet.rows(), above, None):
+        if values.count("") == len(values):
+            continue
+        values += [""] * (width - len(values))
+        for position, _, last in starting.get(number, ()):
+            if position < width:
+                covered[position] = last, values[position]
+        for position, (last, value) in covered.items():
+            if number <= last:
+                values[position] = value
+        yield number, values
 
 
-def _padded(
-    rows: Iterator[Row],
-    header: Header,
-    picks: list[Pick],
-    blanks: dict[int, list[Pick]],
-    crop: bool,
-) -> Iterator[Row]:
-    """Fit rows to the header, and record in `blanks` the used cells that have no value."""
-    width = len(header.names)
-    for number, cells in rows:
-        cells += [""] * (width - len(cells))
-        if empty := [pick for pick in picks if not cells[pick.position]]:
-            blanks[number] = empty
-        # A sheet's cells cannot slip sideways, so those beyond its header are only remarks.
-        yield Row(number, cells[: width if crop else max(width, extent(cells))])
+def _outline(values: list[Any], width: int, *, crop: bool) -> list[str]:
+    """To tell data from remarks, it matters only that a cell holds a value, and not which."""
+    cells = ["0" if type(value) is not str else value for value in values]
+    if UNSAVED in cells:
+        cells = ["" if cell == UNSAVED else cell for cell in cells]
+    # A sheet's cells cannot slip sideways, so those beyond its header are only remarks.
+    return cells[: width if crop else max(width, extent(cells))]
 
 
-def _require_computed(
-    label: str, values: Any, formulas: Any, blanks: dict[int, list[Pick]]
-) -> None:
-    """A formula that a script wrote has no saved value, and would pass for a missing one."""
-    pairs = zip(_values(values, values_only=False), _values(formulas), strict=False)
-    for (number, saved), (_, written) in pairs:
-        for position, name, _ in blanks.get(number, ()):
-            # A formula that gave the empty text is typed as text.
-            if written[position : position + 1] not in ((), (None,), ("",)) and (
-                saved[position].data_type == "n"
-            ):
-                raise unreadable(
-                    f"{label}, row {number}: {name!r} is a formula with no saved value. Open the "
-                    "workbook in a spreadsheet program and save it."
-                )
+def _column(table: Table, pick: Pick, values: list[Any]) -> Array | TextCells:
+    texts = {value for value in values if type(value) is not float}
+    # A formula that a script wrote has no saved value, and would pass for a missing one.
+    if UNSAVED in texts:
+        raise unreadable(
+            f"{table.at(values.index(UNSAVED))}: {pick.name!r} is a formula with no saved value. "
+            "Open the workbook in a spreadsheet program and save it."
+        )
+    if texts <= {""} and not pick.as_text:
+        return np.array([np.nan if value == "" else value for value in values], dtype=np.float64)
+    cells = TextCells()
+    cells.extend([value if type(value) is str else _text(value) for value in values])
+    return cells
 
 
 def _choose_sheet(
-    source: DataFile, sheets: list[Any], options: ReadOptions, selection: Selection
-) -> tuple[Any, list[Row], Header]:
+    source: DataFile, sheets: list[Sheet], options: ReadOptions, selection: Selection
+) -> tuple[Sheet, list[Row], Header]:
     """The sheet that was asked for, or else the only one that holds the model's columns."""
+    if not sheets:
+        raise unreadable(f"{source} has no sheet of cells. Give another file.")
     titles = ", ".join(shown(sheet.title) for sheet in sheets)
     if options.sheet is not None:
         named = [sheet for sheet in sheets if name_key(sheet.title) == name_key(options.sheet)]
