@@ -1,6 +1,7 @@
 """Flags that several commands share, alone or in groups, so that each is declared once."""
 
 import csv
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,6 +14,8 @@ from hushsum_core.methods import DEFAULT_METHOD, METHODS
 from hushsum_core.models import FAMILIES
 
 Keywords = dict[str, Any]
+
+_QUOTED_OR_BRACKET = re.compile(r"""(?<!\w)('[^']*'|"[^"]*")|[()]""")
 
 NO_TABLE = "Give your table with --data, or as `path` under [data] in a --site file."
 
@@ -49,11 +52,21 @@ _Quiet = Annotated[bool, Option("--quiet", "-q", help="Only results, warnings an
 
 
 def split_names(text: str | None) -> tuple[str, ...] | None:
-    """Split at commas. A name that has one goes in double quotes."""
+    """Split at commas. A name that has one goes in double quotes, unless it is in a call."""
     if text is None:
         return None
-    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
-    return tuple(name.strip() for name in names)
+    line = " ".join(text.splitlines())
+    # The CSV reader must not see the commas between a pair of brackets.
+    opened: list[int] = []
+    hidden = line
+    for token in _QUOTED_OR_BRACKET.finditer(line):
+        if token[0] == "(":
+            opened.append(token.start())
+        elif token[0] == ")" and opened:
+            start, end = opened.pop(), token.end()
+            hidden = hidden[:start] + line[start:end].replace(",", "\0") + hidden[end:]
+    names = next(csv.reader([hidden], skipinitialspace=True))
+    return tuple(name.strip().replace("\0", ",") for name in names)
 
 
 def _given(flags: Keywords) -> Keywords:

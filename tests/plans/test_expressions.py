@@ -139,7 +139,7 @@ def test_what_has_no_meaning_on_the_data_is_refused(expression, words):
 
 
 def test_a_date_whose_day_could_be_its_month_is_refused():
-    with pytest.raises(InputError, match="'01/02/2024' in column 'first' is not a date such as"):
+    with pytest.raises(InputError, match="'01/02/2024' in column 'first' is ambiguous"):
         values_of("last - first", TABLE.assign(first="01/02/2024"))
 
 

@@ -25,6 +25,19 @@ WARNINGS = {
     "Give codes by column, in a site file",
     "missing label": "{} is used as a number, but a value's label says that it is no answer. "
     "Give that code as missing, in a site file",
+    "partly labelled": "{} is used as a number, but some of its values have a label and others "
+    "none. If the labelled ones are missing codes, say so in a site file. For a category, write "
+    "C(...)",
+    "number labels": "{} has value labels that are numbers, but the model uses its codes. Let a "
+    "site file's levels give each code its number, or write C(...)",
+    "shared label": "{} has one label on two codes, which count as one level. To keep them apart, "
+    "declare the codes as its levels. If they are one, declare the labels",
+    "far value": "{} has one value far outside all the others. If it is a missing code or a slip, "
+    "give it to --missing, or give the column a range in a site file",
+    "scale": "{} is several times larger at some parties than at others. If its units differ, a "
+    "site file can convert them",
+    "one outcome": "the rows that are left out nearly all have the same {}, which biases the "
+    "result. Find out why their other values are missing",
     "stored NA": "{} stores a word such as NA as text. NA is then a level, and the other such "
     "words are missing. Give --missing NA, or declare the levels",
     "stored numbers": "{} is stored as text or with value labels, but is used as a number. Write "

@@ -3,13 +3,18 @@
 import dataclasses
 from collections.abc import Mapping
 
+import numpy as np
+
 from hushsum_agent.data.options import ColumnEdit, ReadOptions
 from hushsum_agent.data.tables import Selection, Source, Table, read_table
 from hushsum_agent.data.tables.spelling import cell_text
 from hushsum_agent.data.tables.table import TextCells, unreadable
 from hushsum_agent.data.tables.values import ColumnReader
+from hushsum_core.arrays import Array
 from hushsum_core.models.formula.levels import by_value, level_name, meant_by, spelling_of
 from hushsum_core.models.formula.tokens import name_key, tidy
+
+_DIGITS = 13
 
 
 def read_edited(
@@ -36,23 +41,51 @@ def read_edited(
         chosen = {
             stored.get(name_key(n), n): text for n, text in selection.choose(presented).items()
         }
-        return {name: text or bool(edit_of(name).levels) for name, text in chosen.items()}
+        return {
+            name: text or bool(edit_of(name).levels or edit_of(name).date_format)
+            for name, text in chosen.items()
+        }
 
     # A misspelt column in the site file is an error, or its rules would lapse unseen.
     names = (*(stored.get(name_key(name), name) for name in selection.names), *edits)
     table = read_table(source, options, dataclasses.replace(selection, names=names, choose=choose))
     new_names = {name: tidy(edit_of(name).name or name) for name in table.columns}
     for name in table.columns:
-        table.missing[name] = tuple(map(str, edit_of(name).missing))
-        if edit_of(name).levels:
-            table.columns[name] = _recoded(table, name, options, edit_of(name))
+        _apply(edit_of(name), table, name, options)
     table.columns = {new_names[name]: cells for name, cells in table.columns.items()}
-    table.booleans = {new_names[name] for name in table.booleans if not edit_of(name).levels}
-    table.missing = {
-        new_names[n]: codes for n, codes in table.missing.items() if not edit_of(n).levels
-    }
+    table.booleans = {new_names[name] for name in table.booleans}
+    table.converted = {new_names[name] for name in table.converted}
+    table.missing = {new_names[name]: codes for name, codes in table.missing.items()}
     table.doubts = [d._replace(column=new_names.get(d.column, d.column)) for d in table.doubts]
     return table
+
+
+def _apply(edit: ColumnEdit, table: Table, name: str, options: ReadOptions) -> None:
+    table.missing[name] = tuple(map(str, edit.missing))
+
+    def put(cells: Array | TextCells) -> None:
+        table.columns[name] = cells
+        table.missing[name] = ()
+        table.booleans.discard(name)
+
+    if edit.levels:
+        put(_recoded(table, name, options, edit))
+    if edit.date_format:
+        put(ColumnReader(table, name, options).dates_in(edit.date_format))
+    if edit.converts:
+        put(_converted(ColumnReader(table, name, options).numbers(lambda words: ""), edit))
+        table.converted.add(name)
+
+
+def _converted(values: Array, edit: ColumnEdit) -> Array:
+    with np.errstate(all="ignore"):
+        exact = (values + edit.add) * edit.multiply / edit.divide
+        # Rounding error must not carry a value over a cut, as it would 0.1 * 3 over 0.3.
+        shift = 10 ** (_DIGITS - np.ceil(np.log10(np.abs(exact))))
+        rounded = np.round(exact * shift) / shift
+    values = np.where(np.isfinite(rounded) & (exact != values), rounded, exact)
+    low, high = edit.range or (-np.inf, np.inf)
+    return np.where((values < low) | (values > high), np.nan, values)
 
 
 def _recoded(table: Table, name: str, options: ReadOptions, edit: ColumnEdit) -> TextCells:

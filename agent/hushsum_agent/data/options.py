@@ -1,6 +1,8 @@
 """How a party's data file is to be read. Each field is the flag of the same name."""
 
 import codecs
+import math
+import re
 from dataclasses import dataclass, field
 from numbers import Real
 
@@ -62,8 +64,38 @@ class ReadOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnEdit:
-    """How a site file presents one column: a new name, its missing codes, and recoded levels."""
+    """How a site file presents one column: a new name, its missing codes, and recoded levels.
+
+    A number then becomes (x + add) * multiply / divide, and is missing if that is outside `range`.
+    `date_format` is as for `strptime`.
+    """
 
     name: str | None = None
     missing: tuple[str | int | float, ...] = ()
     levels: dict[str, str | int | float | bool] = field(default_factory=dict)
+    add: float = 0.0
+    multiply: float = 1.0
+    divide: float = 1.0
+    range: tuple[float, float] | None = None
+    date_format: str | None = None
+
+    def __post_init__(self) -> None:
+        numbers = (self.add, self.multiply, self.divide)
+        if not (all(map(math.isfinite, numbers)) and self.multiply and self.divide):
+            raise InputError("Give `add`, `multiply` and `divide` finite, and the last two not 0.")
+        if self.range is not None and not self.range[0] <= self.range[1]:
+            raise InputError(f"The range {list(self.range)} holds no value. Give the lower first.")
+        if self.date_format is None:
+            return
+        if self.converts:
+            raise InputError("A column with a `date_format` takes no conversion and no `range`.")
+        # Python would fill in a part that the format lacks.
+        if not all(re.search(f"%[{part}]", self.date_format) for part in ("Yy", "mbBj", "dj")):
+            raise InputError(
+                f"The date_format {self.date_format!r} needs a year, a month and a day, as in "
+                '"%d/%m/%Y".'
+            )
+
+    @property
+    def converts(self) -> bool:
+        return (self.add, self.multiply, self.divide, self.range) != (0, 1, 1, None)

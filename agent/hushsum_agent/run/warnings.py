@@ -7,9 +7,16 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from hushsum_agent.data.design.coding_checks import boolean_doubts, comparisons, level_doubts
+from hushsum_agent.data.design.coding_checks import (
+    boolean_doubts,
+    comparisons,
+    label_share,
+    labels_differ,
+    level_doubts,
+)
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.doubts import WARNINGS, Doubt
+from hushsum_core.errors import listed
 from hushsum_core.models.design.layout import Layout
 from hushsum_core.models.design.schema import Schema
 from hushsum_core.models.formula import level_name, name_key
@@ -22,16 +29,31 @@ from hushsum_core.network.totals import Shares, Totals, announce, total
 _MOST_WARNINGS = 20
 # Above this many values, a site may well lack the one that the model asks about.
 _FEW_VALUES = 5
+# The magnitude of a column that fewer sites hold would be nearly one site's own.
+_LEAST_SITES = 3
+_LABELS_DIFFER = (
+    "The parties' value labels disagree on a code of {!r}, and the model uses the codes. Compare "
+    "it with a label instead, or let a site file recode it."
+)
+_LEFT_OUT = (
+    "The table leaves out what is not plain numbers or plain text at every party: {}. For a "
+    "category, name it in the features as C(...)."
+)
 
 _log = logging.getLogger("hushsum")
 
 
 class Named(msgspec.Struct):
-    """What the leader tells of the first schemas. `usual` has the levels that most sites share."""
+    """What the leader tells of the first schemas. `usual` has the levels that most sites share.
+
+    `by_code` are the labelled columns whose codes are used, and `unclear` those that are left out.
+    """
 
     levels: dict[str, tuple[str, ...]]
     min_count: int
     usual: dict[str, tuple[str, ...]]
+    by_code: tuple[str, ...]
+    unclear: tuple[str, ...]
 
     @classmethod
     def of(cls, schema: Schema) -> "Named":
@@ -44,6 +66,8 @@ class Named(msgspec.Struct):
             {key: levels for key, levels in schema.levels.items() if key.strip("`") not in numeric},
             schema.min_count,
             usual,
+            schema.by_code,
+            tuple(column.name for column in schema.columns if column.is_unclear),
         )
 
 
@@ -58,9 +82,11 @@ class Warnings:
     def __init__(self, frame: ModelFrame, layout: Layout, named: Named, *, local: bool) -> None:
         self._frame = frame
         self._layout = layout
-        self._local = local
+        self.local = self._local = local
         self._columns = {name_key(name): name for name in ("", *layout.columns)}
         self._doubts = list(frame.doubts)
+        self._by_code = [key for key in self._columns if key in named.by_code]
+        self._unclear = [name for name in named.unclear if name_key(name) not in self._columns]
         for doubt in self._given_the_layout(named):
             self._add(doubt)
 
@@ -94,12 +120,37 @@ class Warnings:
     def shares(self, net: Network) -> Steps[Shares]:
         """Call once the guards have passed, since even a doubt is a bit of information."""
         yield from self._check_comparisons(net)
+        yield from self._check_scales(net)
         flags = np.zeros((len(WARNINGS), len(self._columns)))
         columns = list(self._columns)
         for kind, column, _ in self._doubts:
-            if not self._local and name_key(column) in columns:
+            if not self.local and name_key(column) in columns:
                 flags[list(WARNINGS).index(kind), columns.index(name_key(column))] = 1
-        return {"warnings": flags}
+        if not self._by_code:
+            return {"warnings": flags}
+        labels = [self._frame.data.value_labels.get(key, {}) for key in self._by_code]
+        return {"warnings": flags, "labels": np.array(list(map(label_share, labels)))}
+
+    def _check_scales(self, net: Network) -> Steps[None]:
+        """Each site compares its own magnitudes with the mean of the others', and only flags."""
+        formula = self._frame.formula_in(self._layout)
+        categories = self._layout.categories(formula)
+        plain = columns_of(f for f in formula.factors if f not in categories or f.node.args)
+        numeric = plain.keys() - columns_of(formula.groupings).keys()
+        keys = [key for key in self._columns if key in numeric]
+        if not keys:
+            return
+        own = [self._frame.magnitudes.get(key) for key in keys]
+        share = np.array([(0, 0) if size is None else (1, round(size.median)) for size in own])
+        sums = yield from total(net, {"magnitudes": share * 1.0})
+        least = min(len(net.names), _LEAST_SITES)
+        pooled = yield from announce(
+            net, share.shape, lambda: sums["magnitudes"] * (sums["magnitudes"][:, :1] >= least)
+        )
+        for key, size, (others, summed) in zip(keys, own, pooled - share, strict=True):
+            if size is not None and others > 0 and size.is_far_from(summed / others):
+                detail = f"Its values here are about {2**size.median:.3g} in size."
+                self._add(Doubt("scale", self._columns[key], detail))
 
     def _check_comparisons(self, net: Network) -> Steps[None]:
         """A site that lacks the compared value, yet has as many values as the sites that have it,
@@ -137,11 +188,16 @@ class Warnings:
         names = list(self._columns.values())
         found = np.argwhere(sums["warnings"]).tolist()
         texts = _texts([Doubt(kinds[kind], names[column]) for kind, column in found])
-        return tuple(f"At one party or more, {text}" for text in texts)
+        labels = zip(self._by_code, sums.get("labels", ()), strict=False)
+        return (
+            *(f"At one party or more, {text}" for text in texts),
+            *(_LABELS_DIFFER.format(self._columns[key]) for key, x in labels if labels_differ(x)),
+            *([_LEFT_OUT.format(listed([*map(repr, self._unclear)]))] if self._unclear else []),
+        )
 
     def own(self) -> tuple[str, ...]:
         used = [doubt for doubt in self._doubts if name_key(doubt.column) in self._columns]
-        return _texts(used) if self._local else ()
+        return _texts(used) if self.local else ()
 
 
 def _texts(doubts: list[Doubt]) -> tuple[str, ...]:

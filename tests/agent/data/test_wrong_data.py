@@ -121,13 +121,15 @@ def test_ordinary_rows_seldom_look_like_summaries(tmp_path):
             path := tmp_path / "a.csv", index=False
         )
         try:
-            alarms += bool(ModelFrame.open(path, Model(formula="y ~ x"), ReadOptions()).doubts)
+            doubts = ModelFrame.open(path, Model(formula="y ~ x"), ReadOptions()).doubts
+            alarms += any(doubt.kind == "summary" for doubt in doubts)
         except InputError:
             alarms += 1
     assert alarms <= 1
 
 
 FIRST, EVENT = CLINICS[0], "I(1 * (b == 'Yes')) ~ x"
+SCORES = np.resize([4, 5, 6, 7, 8, 10], 23).tolist()
 RECODED = {
     "another language": ("b", {"Yes": "Ja", "No": "Nein"}, EVENT, "comparison expects"),
     "numbers": ("b", {"Yes": 1, "No": 0}, EVENT, "comparison expects"),
@@ -366,7 +368,7 @@ def test_a_second_header_is_no_respondent(fit):
             "look like data",
         ),
         (
-            FIRST.assign(y=[9, *FIRST.y[1:]], x=[1, 9, *[2, 3] * 11]),
+            FIRST.assign(y=[9, *SCORES], x=[1, 9, *[2, 3] * 11]),
             "y ~ x",
             {"read": ReadOptions(missing=("9",))},
             "also an ordinary value of 'y'",
@@ -489,6 +491,6 @@ def test_a_code_that_hits_an_ordinary_value_is_noticed_in_any_spelling(
     fit, monkeypatch, bulk, nine
 ):
     monkeypatch.setattr(delimited, "BULK_BYTES", 0 if bulk else 2**40)
-    written = text(FIRST.assign(y=[nine, *FIRST.y[1:]], x=[1, 9, *[2, 3] * 11]))
+    written = text(FIRST.assign(y=[nine, *SCORES], x=[1, 9, *[2, 3] * 11]))
     found = fit(written, "y ~ x", read=ReadOptions(missing=("9",)))
     assert found.rows_left_out == 2 and "also an ordinary value of 'y'" in found.warnings[0]

@@ -2,18 +2,24 @@
 
 import re
 import unicodedata
+import zlib
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+import numpy as np
 
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.data.doubts import Doubt
 from hushsum_agent.data.tables.spelling import NON_ANSWER, is_number
 from hushsum_agent.data.tables.table import shown
+from hushsum_core.arrays import Array
 from hushsum_core.errors import listed
 from hushsum_core.models.formula import Factor, Formula, level_name, name_key
 from hushsum_core.models.formula.levels import by_value, differ_as_codes, equal_to, places_among
 from hushsum_core.models.formula.terms import columns_of
 
+_SMALL_CODES = range(-1, 31)
+_HASHES = 2**12
 _OPPOSITES = [
     set(pair.split("/"))
     for pair in ("yes/no", "y/n", "ja/nein", "oui/non", "1/0", "positive/negative", "dead/alive")
@@ -99,6 +105,21 @@ def level_doubts(
         yield Doubt("alike", name, f"That holds for {_some(twins)}.")
     elif own and usual and set(usual).isdisjoint(map(level_name, own)):
         yield Doubt("unshared", name, f"It has {_some(list(own))}, and they {_some(list(usual))}.")
+
+
+def label_share(labels: Mapping[float, str]) -> Array:
+    """For each small code: 1, h and h^2, where h is a short hash of its label, or else zeros."""
+    share = np.zeros((len(_SMALL_CODES), 3))
+    for place, code in enumerate(_SMALL_CODES):
+        if code in labels:
+            share[place] = (zlib.crc32(loosely(labels[code]).encode()) % _HASHES) ** np.arange(3)
+    return share
+
+
+def labels_differ(sums: Array) -> bool:
+    """From the total of `label_share`. n sum(h^2) = sum(h)^2 only if all n sites have one h."""
+    sites, hashes, squares = sums.T
+    return bool((sites * squares != hashes**2).any())
 
 
 def boolean_doubts(

@@ -25,6 +25,7 @@ from hushsum_agent.data.design.measures import (
     outcome_of,
 )
 from hushsum_agent.data.design.reading import TableReader, own_part, read_variables
+from hushsum_agent.data.design.value_checks import far_value_doubts, magnitudes, one_outcome_doubts
 from hushsum_agent.data.design.variables import Variables, identifies
 from hushsum_agent.data.doubts import Doubt
 from hushsum_agent.data.options import ReadOptions
@@ -36,7 +37,7 @@ from hushsum_core.errors import InputError, listed
 from hushsum_core.models.design.layout import Layout, Moment
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.design.schema import Coding, Schema, SchemaColumn
-from hushsum_core.models.formula import Factor, Formula, model_formula, name_key
+from hushsum_core.models.formula import Factor, Formula, level_name, model_formula, name_key
 from hushsum_core.models.formula.factors import column_factor
 from hushsum_core.models.formula.levels import by_value, level_order
 from hushsum_core.models.formula.nodes import POOLED
@@ -73,13 +74,20 @@ class ModelFrame:
                 data.forget(key)
         self.columns_used: tuple[str, ...] = tuple(data.names.values())
         self.formula = formula = model_formula(model, self.columns_used)
-        needed = formula.roles.get("by", ()) if model.describe else formula.factors
-        data.keep(rows_with(data, needed, selected))
+        needed = formula.factors
+        if model.describe:
+            needed = (*formula.roles.get("by", ()), *formula.roles.get("weights", ()))
+        complete = rows_with(data, needed, selected)
+        self.magnitudes = magnitudes(data)
+        table.doubts += far_value_doubts(data, table.ranged)
+        if outcome := formula.role("outcome"):
+            table.doubts += one_outcome_doubts(data, outcome, selected, complete)
+        data.keep(complete)
         data.require_finite()
         complete_rows = self.rows_used
         drop_weightless_rows(data, formula)
         follow_up(data, formula)
-        if (outcome := formula.role("outcome")) and not outcome.node.is_pooled:
+        if outcome and not outcome.node.is_pooled:
             self.outcome(())
         for factor in formula.factors:
             for node in factor.node.walk():
@@ -134,7 +142,23 @@ class ModelFrame:
             for factor in self.levels
             if factor.node.op == "party" or name_key(factor.node.text) in self.data.stored
         }
-        return Schema(party, self._columns(party), levels, stored=stored)
+        return Schema(
+            party,
+            self._columns(party),
+            levels,
+            stored=stored,
+            codes=self._codes_of(levels) if self._model.descriptive else {},
+            by_code=tuple(sorted(self.data.by_code)),
+        )
+
+    def _codes_of(self, levels: dict[str, tuple[str, ...]]) -> dict[str, dict[str, float]]:
+        codes = {}
+        for factor in self.levels:
+            labels = self.data.value_labels.get(name_key(factor.node.text), {})
+            known = {level_name(label): code for code, label in labels.items()}
+            if own := {name: known[name] for name in levels.get(factor.key, ()) if name in known}:
+                codes[factor.key] = own
+        return codes
 
     def pooled_arguments(self, layout: Layout) -> list[tuple[Factor, Array]]:
         """For each of the layout's moments, a factor that has it and the values that it centres."""
@@ -209,6 +233,8 @@ class ModelFrame:
         elif 2 * complete_rows < self.remaining[-1]:
             empty = listed([repr(name) for name in data.wholly_missing])
             cause = f" There is no value at all in {empty}." if empty else ""
+            if not (complete_rows or empty):
+                cause = " Its columns have their values on different rows. Bring them onto one."
             yield Doubt(
                 "rows",
                 detail=f"It has {complete_rows:,} complete rows of {self.remaining[-1]:,}.{cause}",
@@ -226,7 +252,8 @@ class ModelFrame:
 
     def _columns(self, party: str) -> tuple[SchemaColumn, ...]:
         kinds = self.data.kinds
-        return tuple(
+        unreadable = (SchemaColumn(name, unreadable_at=party) for name in self.data.unreadable)
+        readable = (
             SchemaColumn(
                 name,
                 numeric_at=party if kinds.get(key) == "number" else None,
@@ -235,6 +262,7 @@ class ModelFrame:
             )
             for key, name in self.data.names.items()
         )
+        return (*readable, *unreadable)
 
     def _read_factor(self, factor: Factor) -> None:
         data = self.rows_of(factor)

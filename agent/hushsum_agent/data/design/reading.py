@@ -129,7 +129,7 @@ def read_variables(table: Table, model: Model, options: ReadOptions, party: str)
     formula = model_formula(model, tuple(table.columns))
     uses = column_uses(formula)
     if model.describe and model.features is None:
-        required = columns_of([*formula.roles.get("by", ()), *formula.filters])
+        required = columns_of([*formula.roles.get("by", ()), *formula.measures, *formula.filters])
         for key, use in uses.items():
             use.optional = key not in required
     return Variables(table, uses, options, party)

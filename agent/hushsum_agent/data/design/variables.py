@@ -20,6 +20,7 @@ from hushsum_core.errors import InputError
 from hushsum_core.limits import MAX_LEVELS
 from hushsum_core.models.formula import Factor, level_name, name_key
 from hushsum_core.models.formula.terms import columns_of
+from hushsum_core.models.formula.tokens import tidy
 
 _IDENTIFIER_ROWS = 20
 _CHANCE_ROWS = 8
@@ -67,6 +68,10 @@ class Variables:
         self.booleans: set[str] = set()
         # The first level of each ordered category.
         self.lowest: dict[str, str] = {}
+        # Each labelled column's labels by code, and the columns that are read by their codes.
+        self.value_labels: dict[str, dict[float, str]] = {}
+        self.by_code: set[str] = set()
+        self.unreadable: list[str] = []
         # A frame that holds its outcome as strings was read with no types at all.
         self._untyped = any(
             uses[key].as_number and not ColumnReader(table, name, options).holds_dates()
@@ -75,13 +80,16 @@ class Variables:
         )
         coded = dict[str, bool]()
         for key, name in list(self.names.items()):
+            reader = ColumnReader(table, name, options)
             try:
-                self._read(key, reader := ColumnReader(table, name, options), uses[key])
+                self._read(key, reader, uses[key])
             except InputError as error:
                 if not uses[key].optional:
                     raise
                 table.notes.append(f"{error} The column is left out.")
                 self.forget(key)
+                if not reader.holds_dates():
+                    self.unreadable.append(name)
                 continue
             if self.is_missing(key).all():
                 self.kinds.pop(key, None)
@@ -90,8 +98,8 @@ class Variables:
                 coded[name] = reader.code_is_ordinary
             if reader.is_boolean:
                 self.booleans.add(key)
-            if isinstance(cells := table.columns.pop(name), TextCells) and cells.lowest:
-                self.lowest[key] = cells.lowest
+            if isinstance(cells := table.columns.pop(name), TextCells):
+                self._keep_stored_meaning(key, cells, reader.levels_are_codes)
         if len(coded) > 1:
             table.doubts += [Doubt("missing code", name) for name in coded if coded[name]]
         if fitting:
@@ -100,6 +108,18 @@ class Variables:
             )
         # Judged on all rows too, since the model chooses which of them are complete.
         self.identifiers = {key for key, (codes, _) in self.labels.items() if identifies(codes)}
+
+    def _keep_stored_meaning(self, key: str, cells: TextCells, levels_are_codes: bool) -> None:
+        if cells.lowest:
+            self.lowest[key] = cells.lowest
+        if not cells.value_labels:
+            return
+        self.value_labels[key] = cells.value_labels
+        levels = self.labels[key].levels if key in self.labels else []
+        if self.kinds.get(key) == "number" or levels_are_codes:
+            self.by_code.add(key)
+        elif present := [text for text in map(tidy, cells.value_labels.values()) if text in levels]:
+            self.lowest[key] = present[0]
 
     def require_finite(self) -> None:
         for key, values in self.numbers.items():

@@ -1,5 +1,6 @@
 """How numbers and missing values are written in cells."""
 
+import math
 import re
 import string
 from collections.abc import Iterable
@@ -89,8 +90,8 @@ def cell_text(value: object) -> str:
     """A typed value as a cell. A float gets no decimal mark, so no setting can misread it."""
     if value is None:
         return ""
-    if isinstance(value, float | Decimal) and (exact := Decimal(str(value))).is_finite():
-        sign, digits, exponent = exact.as_tuple()
-        minus = "-" if sign else ""
-        return f"{minus}{''.join(map(str, digits))}e{exponent}"
+    if isinstance(value, float | Decimal) and math.isfinite(value):
+        digits, _, exponent = str(value).lower().partition("e")
+        whole, _, fraction = digits.partition(".")
+        return f"{whole}{fraction}e{int(exponent or 0) - len(fraction):+}"
     return str(value)

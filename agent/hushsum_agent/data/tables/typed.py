@@ -62,6 +62,8 @@ def _series_cells(series: "pd.Series[Any]", as_text: bool) -> Array | TextCells:
         return _series_cells(series.dt.total_seconds() / _DAY_SECONDS, as_text=False)
     if kind in "biuf" and not as_text:
         return series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    if kind in "biuf":
+        return _numbers_as_text(series)
     from pandas.api.types import infer_dtype
 
     cells = TextCells(categorical=series.dtype.name == "category")
@@ -73,9 +75,17 @@ def _series_cells(series: "pd.Series[Any]", as_text: bool) -> Array | TextCells:
         cells.lowest = cell_text(levels[0])
     for start in range(0, len(series), _CHUNK_ROWS):
         part = series.iloc[start : start + _CHUNK_ROWS]
-        # Through text, so that a float32 0.1 is the level 0.1.
-        values = map(float, part.dropna().astype(str)) if kind == "f" else iter(part.dropna())
+        values = iter(part.dropna())
         cells.extend(["" if absent else cell_text(next(values)) for absent in part.isna()])
+    return cells
+
+
+def _numbers_as_text(series: "pd.Series[Any]") -> TextCells:
+    codes, distinct = series.factorize()
+    # Through text, so that a float32 0.1 is the level 0.1.
+    values = map(float, map(str, np.asarray(distinct))) if series.dtype.kind == "f" else distinct
+    cells = TextCells()
+    cells.extend(np.array([*map(cell_text, values), ""], dtype=object)[codes].tolist())
     return cells
 
 

@@ -11,17 +11,18 @@ from numpy.typing import NDArray
 
 from hushsum_agent.data.doubts import Doubt
 from hushsum_agent.data.options import ReadOptions
+from hushsum_agent.data.tables.odd_values import is_ordinary, label_doubts, shared_labels
 from hushsum_agent.data.tables.spelling import (
     DATE,
     ERROR_CELL,
     MISSING,
-    NON_ANSWER,
     OTHER_MARK,
     is_number,
     plain_number,
     proven_mark,
 )
 from hushsum_agent.data.tables.table import Table, TextCells, shown
+from hushsum_agent.data.tables.written_dates import DateError, in_form, read_dates
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError
 from hushsum_core.limits import MAX_LEVELS
@@ -35,10 +36,7 @@ _QUANTITY = re.compile(
     r"[-+(]?[$€£¥₹] ?[-+]?[\d.,' ]+\)?|[-+]?\d[\d.,']*( ?[%$€£¥°]\w?| [^\W\d][\w/]{0,4})"
     r"|'[-+]?[\d.,]+|=\".*\""
 )
-
-
-# A rating scale has at most so many values, and its missing codes lie just beyond them.
-_SCALE_POINTS = 11
+_LIMIT = re.compile(r"[<>≤≥]=? ?([\d.,]+)")
 
 Advice = Callable[[list[str]], str]
 
@@ -58,12 +56,14 @@ class ColumnReader:
         self._name = name
         self._decimal = options.decimal
         self._cells = table.columns[name]
-        self._given = {tidy(marker) for marker in (*options.missing, *table.missing.get(name, ()))}
+        shared = () if name in table.converted else options.missing
+        self._given = {tidy(marker) for marker in (*shared, *table.missing.get(name, ()))}
         self._missing = MISSING | self._given
         self._missing_numbers = self._as_numbers(self._given)
-        self._shared_codes = self._as_numbers(options.missing)
+        self._shared_codes = self._as_numbers(shared)
         # Whether a code for all columns occurs in this one, and whether among its ordinary values.
         self.has_shared_code = self.code_is_ordinary = False
+        self.levels_are_codes = False
         self.is_boolean = name in table.booleans
 
     def _as_numbers(self, markers: Iterable[str]) -> list[float]:
@@ -100,9 +100,8 @@ class ColumnReader:
         if not isinstance(cells := self._cells, TextCells):
             return "number"
         if cells.codes is not None:
-            labels = [cell for cell in self._distinct(cells) if not is_number(cell)]
-            unlabelled = any(map(is_number, self._distinct(cells)))
-            return "codes" if labels and not unlabelled else "number"
+            labels = [cells.value_labels.get(code, "") for code in self._codes(cells).tolist()]
+            return "codes" if all(labels) and not all(map(is_number, labels)) else "number"
         words: dict[str, None] = {}
         for cell in self._distinct(cells):
             if cells.categorical:
@@ -122,6 +121,12 @@ class ColumnReader:
             )
         return "text" if words else "number"
 
+    def _codes(self, cells: TextCells) -> Array:
+        """The distinct ones of a labelled column that are not missing."""
+        codes = np.unique(() if cells.codes is None else cells.codes)
+        gone = [code for code, label in cells.value_labels.items() if tidy(label) in self._given]
+        return codes[~(np.isnan(codes) | np.isin(codes, [*gone, *self._missing_numbers]))]
+
     def _kind_of_strings(self, cells: TextCells) -> str:
         """Numbers are often strings only because a reader did not know a marker or the comma."""
         distinct = set(map(tidy, cells)) - {""}
@@ -137,18 +142,14 @@ class ColumnReader:
             values = self._parse(cells, advice)
         else:
             values = np.where([tidy(cell) in self._given for cell in cells], np.nan, cells.codes)
-            kept = ~(np.isnan(values) | np.isin(values, self._missing_numbers))
-            for label in filter(NON_ANSWER.fullmatch, set(itertools.compress(cells, kept))):
-                self._doubt("missing label", label)
+            for kind, label in label_doubts(self._codes(cells), cells.value_labels):
+                self._doubt(kind, label)
         if self._missing_numbers and (coded := np.isin(values, self._missing_numbers)).any():
             shared = set(values[coded].tolist()) & set(self._shared_codes)
             rest = values[~coded]
-            if shared and len(rest := np.unique(rest[~np.isnan(rest)])):
-                on_a_scale = len(rest) <= _SCALE_POINTS and not (rest % 1).any()
-                reach = 0 if on_a_scale or min(map(abs, shared)) > 99 else 3 * np.ptp(rest)
-                self.code_is_ordinary = any(
-                    rest[0] - reach <= c <= rest[-1] + reach for c in shared
-                )
+            self.code_is_ordinary = any(
+                is_ordinary(code, int((values == code).sum()), rest) for code in shared
+            )
             self.has_shared_code = bool(shared)
             values = np.where(coded, np.nan, values)
         return values
@@ -160,22 +161,33 @@ class ColumnReader:
         return not is_number(first) and bool(DATE.fullmatch(first) or days_of(first))
 
     def dates(self) -> Array:
-        """Days since 1970, or NaN. Only the year-first form cannot mix up day and month."""
+        """Days since 1970, or NaN."""
         assert isinstance(self._cells, TextCells)
+        try:
+            days = read_dates(dict.fromkeys(self._distinct(self._cells)))
+        except DateError as error:
+            raise self._fault(*error.args) from None
+        known = {cell: days.get(tidy(cell), math.nan) for cell in set(self._cells)}
+        return np.fromiter(map(known.__getitem__, self._cells), np.float64)
 
-        def days(cell: str) -> float:
-            if self._is_missing(text := tidy(cell)):
-                return math.nan
-            if (found := days_of(text)) is None:
-                raise self._fault(text, "is not a date such as 2024-01-31. Write dates that way.")
-            return found
-
-        parts = [np.empty(0)]
-        for chunk in self._cells.chunks:
-            cells = chunk.split("\0")
-            known = {cell: days(cell) for cell in dict.fromkeys(cells)}
-            parts.append(np.fromiter(map(known.__getitem__, cells), np.float64, len(cells)))
-        return np.concatenate(parts)
+    def dates_in(self, form: str) -> TextCells:
+        """Written as 2024-01-31."""
+        if not isinstance(self._cells, TextCells):
+            numbers = self._cells.tolist()
+            self._cells = TextCells()
+            self._cells.extend(list(map(str, numbers)))
+        # A stored 20240131 may have come as 20240131.0.
+        written = {
+            text: spelling_of(text).removesuffix(".0") for text in self._distinct(self._cells)
+        }
+        try:
+            dates = {text: in_form(spelling, form) for text, spelling in written.items()}
+        except DateError as error:
+            text = next(text for text in written if written[text] == error.args[0])
+            raise self._fault(text, error.args[1]) from None
+        cells = TextCells()
+        cells.extend([dates.get(tidy(cell), "") for cell in self._cells])
+        return cells
 
     def labels(self, expected: Collection[str]) -> Labels:
         """A level that the model names, such as NA for North America, is not missing.
@@ -204,7 +216,10 @@ class ColumnReader:
         if isinstance(cells, TextCells) and (numbers := cells.codes) is not None:
             if named and all(map(is_number, named)):
                 cells = numbers
+                self.levels_are_codes = True
             else:
+                for label in shared_labels(self._codes(cells), cells.value_labels) - named:
+                    self._doubt("shared label", label)
                 gone = np.isin(numbers, self._missing_numbers).tolist()
                 (cells := TextCells()).extend(
                     ["" if out else cell for cell, out in zip(self._cells, gone, strict=True)]
@@ -315,6 +330,13 @@ class ColumnReader:
         """`advice` gets no words if the column has numbers too."""
         assert isinstance(self._cells, TextCells)
         words = list(dict.fromkeys(itertools.islice(self._distinct(self._cells), MAX_LEVELS)))
+        if limit := _LIMIT.fullmatch(text):
+            return self._fault(
+                text,
+                "is a limit, and leaving such rows out would bias the result. Give it a value in a "
+                f'site file, as in levels = {{ "{text}" = {limit[1].replace(",", ".")} }} under '
+                f"[data.column.NAME], or half of that for a limit of detection. {advice([])}",
+            )
         if not any(map(is_number, words)):
             return self._fault(
                 text, f"is not a number, nor is the rest of the column. {advice(words)}"

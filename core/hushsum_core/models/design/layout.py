@@ -58,7 +58,7 @@ def _disagreement(message: str) -> InputError:
 def settle(model: Model, schema: Schema) -> Layout:
     """Decide the layout from the union of all sites' schemas."""
     if model.describe and model.features is None:
-        shared = (c for c in schema.columns if not (c.absent_at or (c.numeric_at and c.text_at)))
+        shared = (c for c in schema.columns if not (c.absent_at or c.is_unclear))
         schema = msgspec.structs.replace(schema, columns=tuple(shared))
     for column in schema.columns:
         if column.absent_at is not None:
@@ -114,6 +114,8 @@ def _observed_levels(factor: Factor, schema: Schema, least: int) -> tuple[str, .
     )
     if (in_order := factor.node.texts) is not None:
         levels = tuple(sorted(levels, key=lambda level: places_among([level], in_order)))
+    elif codes := schema.codes.get(factor.key):
+        levels = tuple(sorted(levels, key=lambda level: codes.get(level, math.inf)))
     if len(levels) < least:
         raise _disagreement(
             f"{factor.label} is constant in the complete rows of all sites, or its levels are too "

@@ -21,6 +21,12 @@ class SchemaColumn(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     text_at: str | None = None
     absent_at: str | None = None
     codes_at: str | None = None
+    unreadable_at: str | None = None
+
+    @property
+    def is_unclear(self) -> bool:
+        """A description of all columns leaves it out, and says so."""
+        return bool(self.unreadable_at or (self.numeric_at and self.text_at))
 
     @property
     def is_category(self) -> bool:
@@ -39,7 +45,8 @@ class Schema(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     `levels` holds, by factor key, the undeclared levels that occur in complete rows. They are
     sorted, so that their order says nothing about the rows. `stored` has those of them that are
-    stored as strings. `min_count` is the largest of the sites' own.
+    stored as strings. `min_count` is the largest of the sites' own. A description has the `codes`
+    behind those that are value labels. `by_code` are the labelled columns whose codes are used.
     """
 
     party: str
@@ -48,6 +55,8 @@ class Schema(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     min_count: int = 1
     stored: dict[str, tuple[str, ...]] = {}
     codings: dict[str, tuple[Coding, ...]] = {}
+    codes: dict[str, dict[str, float]] = {}
+    by_code: tuple[str, ...] = ()
 
 
 def merge_schemas(a: Schema, b: Schema) -> Schema:
@@ -70,6 +79,8 @@ def merge_schemas(a: Schema, b: Schema) -> Schema:
         max(a.min_count, b.min_count),
         _unite(a.stored, b.stored),
         codings,
+        {key: b.codes.get(key, {}) | a.codes.get(key, {}) for key in a.codes | b.codes},
+        tuple(sorted({*a.by_code, *b.by_code})),
     )
 
 

@@ -15,8 +15,14 @@ from hushsum_core.models.model import Level
 TRUTH = {"true": "1", "false": "0"}
 _WHOLE = re.compile(r"([+-]?[0-9]{1,200})(?:\.0*)?")
 _CODE = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+# Programs write an exponent with a sign or after a fraction, so 1E2 is a name, as of a well.
+_NAME = re.compile(r"[0-9]+[eE][0-9]+")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DAY_SECONDS = 86_400
+
+
+def _is_number(text: str) -> bool:
+    return bool(NUMBER.fullmatch(text)) and not _NAME.fullmatch(text)
 
 
 def level_name(value: Level) -> str:
@@ -25,7 +31,7 @@ def level_name(value: Level) -> str:
     if whole := _WHOLE.fullmatch(text):
         # Through int, since long codes can differ beyond the 53 bits of a float.
         return str(int(whole[1]))
-    if NUMBER.fullmatch(text) and math.isfinite(number := float(text)):
+    if _is_number(text) and math.isfinite(number := float(text)):
         return str(int(number)) if number.is_integer() and abs(number) < 1e18 else repr(number)
     return TRUTH.get(text.lower(), text)
 
@@ -99,4 +105,4 @@ def unite_spellings(spellings: Iterable[str], stored: Collection[str]) -> tuple[
 
 def level_order(level: str) -> tuple[bool, float, str]:
     """Sort numbers by value, then text by code point."""
-    return (False, float(level), level) if NUMBER.fullmatch(level) else (True, 0.0, level)
+    return (False, float(level), level) if _is_number(level) else (True, 0.0, level)
