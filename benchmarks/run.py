@@ -14,6 +14,7 @@ from pooling import beside_scikit_learn, beside_scipy, many_rows, stroke_trial
 from programs import memory_over_calls, warm_calls
 from rates import rates, start_up, tracking_rate
 from relayed import handshake, through_the_relay
+from round_trips import round_trips
 from scale import many_agents, many_unknowns
 from simulated import simulated_growth
 
@@ -32,6 +33,7 @@ SECTIONS = {
     "rows": many_rows,
     "latency": time_to_an_answer,
     "relay": through_the_relay,
+    "round-trips": round_trips,
     "links": failing_links,
     "handshake": handshake,
     "simulated": simulated_growth,
