@@ -22,7 +22,7 @@ from measuring import heading, row
 from relayed import free_address, next_line, started
 from scale import write_sites
 
-_ROUND_TRIP = 0.2
+_ROUND_TRIP = 0.1
 _STEPS = 3
 
 
@@ -40,8 +40,10 @@ def _start(stack: contextlib.ExitStack, folder: Path, files: list[Path]) -> None
     def start(command: str, *flags: object, ready: str) -> None:
         words = ("-m", "hushsum", command, "study.toml", *flags)
         process = stack.enter_context(started(folder, *words))
-        while ready not in (line := next_line(process)):
-            assert line, f"`hushsum {command}` has ended"
+        said = ""
+        while ready not in said:
+            said += (line := next_line(process))
+            assert line, said
 
     start("relay", "--listen", listen, ready="Relaying")
     start("coordinator", "--key", "hub.key", ready="Waiting")

@@ -68,9 +68,14 @@ class Coordinator:
             state.note = why
             _log.warning("Refused %s: %s.", state.name, why)
 
+    def objections(self, join: control.Join) -> list[str]:
+        """The differences in the caller's study that keep it out."""
+        differences = self.study.differences(join.study)
+        return [] if self.study.is_directory and "version" not in differences else differences
+
     def has_business(self, caller: int, connection: Connection, join: control.Join) -> bool:
         """False, once it has been answered, for a caller with another study or that only checks."""
-        if differences := self.study.differences(join.study):
+        if differences := self.objections(join):
             name = self.study.callers[caller].name
             where = printable(", ".join(differences[:8]))
             why = f"its study file differs from the coordinator's in {where}"

@@ -12,6 +12,7 @@ from hushsum_core.methods import METHODS
 from hushsum_core.network.graphs import EdgeSet
 from hushsum_core.network.schedule import EXCHANGES, WINDOW_ROUNDS
 from hushsum_core.protocol.control import Detour
+from hushsum_core.protocol.standing import Health
 from hushsum_core.protocol.timeouts import TAKEOVER_AFTER
 
 METRICS_VERSION = 1
@@ -19,7 +20,10 @@ STATES = ("waiting", "keys", "running", "done", "failed", "idle")
 
 
 class PartyMetrics(msgspec.Struct, frozen=True):
-    """One party's counts in this attempt. `state` is a phase, or `missing` or `dropped`."""
+    """One party's counts in this attempt. `state` is a phase, or `missing` or `dropped`.
+
+    Between a standing study's runs, a site that is not missing is `up` or `unready`.
+    """
 
     name: str
     state: str
@@ -72,6 +76,10 @@ class Metrics(msgspec.Struct, frozen=True):
     track: tuple[tuple[float, ...], ...] = ()
     # A standing study's latest requests, the newest first.
     requests: tuple[Listing, ...] | None = None
+    # All its sites, whether or not they take part in the run in hand.
+    sites: tuple[Health, ...] = ()
+    # Until the relay's certificate expires.
+    certificate_days: float | None = None
 
     @property
     def ended(self) -> bool:
@@ -83,7 +91,7 @@ class Metrics(msgspec.Struct, frozen=True):
 
     @property
     def missing(self) -> list[PartyMetrics]:
-        return [party for party in self.parties if party.state == "missing"]
+        return [party for party in self.parties if party.state in ("missing", "unready")]
 
     @property
     def awaited(self) -> list[PartyMetrics]:
@@ -137,18 +145,23 @@ def measure(
 
 
 def _measure_standing(queue: RequestQueue, seconds: float, earlier: Metrics | None) -> Metrics:
-    """Between runs it is `idle`, or `waiting` while a site is not up."""
+    """Between runs it is `idle`, or `waiting` while a site is not ready."""
+    roster = queue.callers.roster
+    sites = queue.callers.health
     if queue.run is not None and queue.run.attempts and queue.run.ending is None:
         metrics = measure(queue.run, seconds, earlier)
     else:
-        metrics = measure(queue.roster, seconds, None)
+        metrics = measure(roster, seconds, None)
         parties = tuple(
-            replace(party, state="up" if place in queue.sites else "missing")
-            for place, party in enumerate(metrics.parties)
+            replace(party, state="up" if site.ready else "unready", note=site.cause)
+            if site.up
+            else party
+            for site, party in zip(sites, metrics.parties, strict=True)
         )
-        state = "idle" if len(queue.sites) == len(parties) else "waiting"
+        state = "idle" if all(site.ready for site in sites) else "waiting"
         metrics = replace(metrics, state=state, parties=parties)
-    return replace(metrics, refused=queue.roster.refused, requests=tuple(map(copy, queue.listings)))
+    requests = tuple(map(copy, queue.listings))
+    return replace(metrics, refused=roster.refused, requests=requests, sites=sites)
 
 
 def _resumed_since(earlier: Metrics, coordinator: Coordinator) -> bool:

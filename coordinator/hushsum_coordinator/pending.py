@@ -4,25 +4,41 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from hushsum_coordinator.liveness import Connection
-from hushsum_core.protocol import standing
+from hushsum_core.protocol import control, standing, wire
 from hushsum_core.protocol.timeouts import Deadline
 from hushsum_core.study import Study
+from hushsum_core.study.members import Member
 
 # Pieces of a result that are on their way at one time.
 _PIECES_IN_FLIGHT = 8
 
 
 @dataclass
-class Caller:
-    """A site's or an analyst's connection. `place` is among the study's callers."""
+class RunConnection:
+    """The share of a site's connection that belongs to one request's run."""
 
-    place: int
     connection: Connection
-    process: bytes
+    request: bytes
+
+    def send(self, message: control.Message) -> None:
+        self.connection.send(standing.InRun(self.request, wire.pack(message)))
+
+    def close(self) -> None:
+        """The site's connection outlasts the run."""
+
+
+@dataclass
+class Caller:
+    """A site's or an analyst's connection, with the `join` that began it."""
+
+    member: Member
+    connection: Connection
+    join: control.Join
     silence: Deadline
     columns: standing.Names = ()
     waiting: set[str] = field(default_factory=set)
-    unreached: str = ""
+    trouble: standing.Trouble = ""
+    in_run: RunConnection | None = None
     received: standing.Reassembly = field(default_factory=standing.Reassembly)
     unsent: deque[standing.Piece] = field(default_factory=deque)
 
@@ -50,19 +66,17 @@ class Listing:
 class Pending:
     """A request in the queue. It has no `analyst` while they are away.
 
-    `places` are those of the sites that take part, and `undecided` those whose owners have yet to
-    approve.
+    `undecided` names the sites whose owners have yet to approve.
     """
 
     ask: standing.Ask
     study: Study
-    places: list[int]
     analyst: Caller | None
     listing: Listing
     started: bool = False
-    undecided: list[int] = field(default_factory=list)
-    verdicts: dict[int, standing.Verdict] = field(default_factory=dict)
-    answers: dict[int, standing.Answer] = field(default_factory=dict)
+    undecided: list[str] = field(default_factory=list)
+    verdicts: dict[str, standing.Verdict] = field(default_factory=dict)
+    answers: dict[str, standing.Answer] = field(default_factory=dict)
 
     def tell_analyst(self, message: standing.Downward) -> None:
         if self.analyst is not None:
@@ -70,10 +84,17 @@ class Pending:
 
     def sites_by_reason(self, verdict: str) -> dict[str, list[str]]:
         sites: dict[str, list[str]] = {}
-        for name, place in zip(self.study.names, self.places, strict=True):
-            if place in self.verdicts and self.verdicts[place].verdict == verdict:
-                sites.setdefault(self.verdicts[place].reason, []).append(name)
+        for name in self.study.names:
+            if name in self.verdicts and self.verdicts[name].verdict == verdict:
+                sites.setdefault(self.verdicts[name].reason, []).append(name)
         return sites
+
+    def explain(self, verdict: str) -> str:
+        reasons = []
+        for why, sites in self.sites_by_reason(verdict).items():
+            stop = "" if why.endswith((".", "?", "!")) else "."
+            reasons.append(f"{verdict.title()} at {', '.join(sites)}: {why}{stop}")
+        return " ".join(reasons)
 
     @property
     def has_stored_result(self) -> bool:

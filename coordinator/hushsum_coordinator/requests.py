@@ -6,14 +6,15 @@ given up. No sockets and no clock.
 
 import logging
 from collections import deque
+from collections.abc import Callable
 
+from hushsum_coordinator.callers import Callers
 from hushsum_coordinator.coordinator import Coordinator
 from hushsum_coordinator.liveness import Connection
-from hushsum_coordinator.pending import Caller, Listing, Pending
+from hushsum_coordinator.pending import Caller, Listing, Pending, RunConnection
 from hushsum_core import limits
 from hushsum_core.errors import HushsumError, InputError, PartyError, printable
 from hushsum_core.protocol import control, standing
-from hushsum_core.protocol.timeouts import TAKEOVER_AFTER, Deadline
 from hushsum_core.study import Study
 from hushsum_keydist.requests import verified
 
@@ -26,17 +27,19 @@ _log = logging.getLogger("hushsum")
 
 
 class RequestQueue:
-    """`run` coordinates the request in hand. `roster` only vets and counts callers."""
+    """`run` coordinates the request in hand. `on_request` hears of each new state of a request."""
 
     over = False
 
-    def __init__(self, study: Study, now: float) -> None:
+    def __init__(
+        self, study: Study, now: float, on_request: Callable[[Pending], None] = lambda each: None
+    ) -> None:
         self.study = study
-        self.roster = Coordinator(study, now)
-        self.sites: dict[int, Caller] = {}
+        self.callers = Callers(study, now, self._part_with)
         self.run: Coordinator | None = None
         self.past: deque[Listing] = deque(maxlen=_REMEMBERED)
-        self._callers: dict[Connection, Caller] = {}
+        self._sites = self.callers.sites
+        self._on_request = on_request
         self._queue: list[Pending] = []
         self._current: Pending | None = None
         self._now = now
@@ -47,73 +50,54 @@ class RequestQueue:
         """The newest first."""
         return [*self.past, *(pending.listing for pending in self._queue)][::-1]
 
-    def refuse(self, party: int | None, why: str) -> None:
-        self.roster.refuse(party, why)
+    def adopt(self, study: Study) -> None:
+        """Go on with a changed study, and with the requests that it does not touch."""
+        self.study = study
+        for pending in list(self._queue):
+            try:
+                verified(study, pending.ask)
+            except InputError as error:
+                reason = f"The coordinator's study has changed. {error}"
+                pending.tell_analyst(control.End(error.exit_code, reason))
+                self._close(pending, "dropped")
+        self.callers.adopt(study, self._now)
+        self._advance()
 
-    def host_of(self, place: int, join: control.Join) -> "tuple[RequestQueue | Coordinator, int]":
-        """Who is to hear this caller, and the caller's place there."""
-        run = self.run
-        places = [] if self._current is None else self._current.places
-        if run is not None and place in places and join.study == run.study.field_digests:
-            return run, places.index(place)
-        return self, place
+    def refuse(self, party: int | None, why: str) -> None:
+        self.callers.roster.refuse(party, why)
 
     def join(self, place: int, connection: Connection, join: control.Join, now: float) -> bool:
-        is_party = place < len(self.study.parties)
-        if not (join.only_checking or join.role == "analyst" or (join.role and is_party)):
-            connection.send(control.End(PartyError.exit_code, "The coordinator has no such run."))
-            return False
-        if not self.roster.has_business(place, connection, join):
-            return False
-        caller = Caller(
-            place, connection, join.process, Deadline(self.study.timeouts.reconnect, now)
-        )
-        if join.role == "site":
-            if (old := self.sites.get(place)) is not None:
-                if old.process != join.process and old.silence.waited <= TAKEOVER_AFTER:
-                    connection.send(control.AlreadyConnected())
-                    return False
-                self._hang_up(old)
-            _log.info("%s is up.", self.study.names[place])
-            self.sites[place] = caller
-            self.roster.parties[place].note = ""
-        elif (
-            sum(c.place == place for c in self._callers.values()) >= limits.MAX_ANALYST_CONNECTIONS
-        ):
-            reason = "This key has too many requests open. Wait for one of them, and ask again."
-            connection.send(control.End(PartyError.exit_code, reason))
-            return False
-        self._callers[connection] = caller
+        admitted = self.callers.admit(place, connection, join, now)
         self._advance()
-        return True
+        return admitted
 
     def leave(self, place: int, connection: Connection) -> None:
-        caller = self._callers.pop(connection, None)
-        current = self._current
-        if caller is None:
-            return
-        if self.sites.get(place) is caller:
-            del self.sites[place]
-            if current is not None and place in current.places and place not in current.answers:
-                self._break_off(current, f"{self.study.names[place]} went away")
+        self.callers.leave(connection)
+
+    def _part_with(self, caller: Caller) -> None:
+        name = caller.member.name
+        current = self._in_hand_at(caller)
+        if current is not None and name not in current.answers:
+            self._break_off(current, f"{name} went away")
         for pending in [each for each in self._queue if each.analyst is caller]:
             pending.analyst = None
             if pending.undecided or not pending.study.keeps_result:
                 self._close(pending, "left with the owners" if pending.undecided else "withdrawn")
         self._advance()
 
+    def _in_hand_at(self, caller: Caller) -> Pending | None:
+        current = self._current
+        if current is None or caller.join.role != "site":
+            return None
+        return current if caller.member.name in current.study.names else None
+
     def fail(self, reason: str, now: float) -> None:
         """One member's fault costs its connection, and no more."""
         _log.warning("%s", reason)
 
-    def _hang_up(self, caller: Caller) -> None:
-        caller.connection.close()
-        self.leave(caller.place, caller.connection)
-
     def tick(self, now: float) -> None:
         self._now = now
-        for caller in [each for each in self._callers.values() if each.silence.expired(now)]:
-            self._hang_up(caller)
+        self.callers.drop_the_silent(now)
         if self.run is not None:
             self.run.tick(now)
         if not self._blockage():
@@ -123,15 +107,7 @@ class RequestQueue:
 
     def _blockage(self) -> str:
         """What in the network keeps the run in hand from going on, if anything does."""
-        run = self.run
-        if run is None or run.ending is not None or self._current is None:
-            return ""
-        cut_off = [
-            f"{state.name} cannot reach {self.sites[place].unreached or 'the coordinator'}."
-            for place, state in zip(self._current.places, run.parties, strict=True)
-            if state in run.missing and place in self.sites
-        ]
-        return printable(" ".join(cut_off)) or run.broken_links
+        return "" if self.run is None else self.run.broken_links
 
     def _give_way(self) -> None:
         current = self._current
@@ -144,10 +120,11 @@ class RequestQueue:
     def receive(
         self, place: int, connection: Connection, message: standing.Upward, now: float
     ) -> None:
-        if (caller := self._callers.get(connection)) is None:
+        if (caller := self.callers.by_connection.get(connection)) is None:
             return
+        self._now = now
         caller.silence.reset(now)
-        if self.sites.get(place) is caller:
+        if caller.join.role == "site":
             self._hear_site(caller, message)
         else:
             self._hear_analyst(caller, message)
@@ -159,9 +136,8 @@ class RequestQueue:
             case standing.Ping():
                 analyst.connection.send(standing.Progress() if own is None else self._progress(own))
             case standing.Look():
-                sites = map(self.sites.get, range(len(self.study.parties)))
-                columns = tuple(None if site is None else site.columns for site in sites)
-                analyst.connection.send(standing.Overview(columns))
+                columns = {name: site.columns for name, site in self._sites.items()}
+                analyst.connection.send(standing.Overview(self.callers.health, columns))
             case standing.More():
                 analyst.send_next_piece()
             case standing.Ask() if own is None:
@@ -171,9 +147,12 @@ class RequestQueue:
                     analyst.connection.send(control.End(error.exit_code, str(error)))
 
     def _enqueue(self, ask: standing.Ask, analyst: Caller) -> None:
-        request = verified(self.study, ask)
+        try:
+            request = verified(self.study, ask)
+        except InputError as error:
+            raise InputError(f"Refused at the coordinator: {error.public}.") from None
         asker = request.asked_by(self.study)
-        if asker != self.study.callers[analyst.place]:
+        if asker.key != analyst.member.key:
             raise InputError("The request is another member's. Ask with your own key.")
         own = [pending for pending in self._queue if pending.listing.asked_by == asker.name]
         for pending in own:
@@ -188,19 +167,20 @@ class RequestQueue:
         if len(own) > limits.MAX_ANALYST_CONNECTIONS:
             raise PartyError("This key has too many requests in the queue. Ask again later.")
         listing = Listing(request.short_id, asker.name, printable(request.describe(), 300))
-        places = request.plan.places_among(self.study.names)
-        self._queue.append(Pending(ask, request.study_in(self.study), places, analyst, listing))
+        self._queue.append(pending := Pending(ask, request.study_in(self.study), analyst, listing))
+        self._note(pending, "queued")
 
     def _hear_site(self, site: Caller, message: standing.Upward) -> None:
-        current = self._current
-        if current is not None and site.place not in current.places:
-            current = None
+        name = site.member.name
+        current = self._in_hand_at(site)
         in_hand = b"" if current is None else current.study.request
         match message:
-            case standing.Ping(waiting, unreached):
-                site.unreached = unreached
+            case standing.Ping(waiting, trouble):
+                site.trouble = trouble
                 site.waiting = set(waiting)
                 site.connection.send(standing.Progress(in_hand))
+            case standing.InRun(request) if current and request == in_hand and self.run:
+                self._pass_to(self.run, site, message)
             case standing.Piece():
                 # Its signs of life wait behind the pieces, so each piece gets an answer too.
                 site.connection.send(standing.Progress(in_hand))
@@ -211,23 +191,32 @@ class RequestQueue:
             case standing.Verdict(request) if (
                 current and request == in_hand and not current.started
             ):
-                current.verdicts[site.place] = message
+                current.verdicts[name] = message
                 if message.verdict == "waiting":
                     site.waiting.add(current.listing.id)
-                if len(current.verdicts) == len(current.places):
+                if len(current.verdicts) == len(current.study.names):
                     self._weigh_verdicts(current)
             case standing.Answer(request) if current and request == in_hand and current.started:
-                current.answers[site.place] = message
+                current.answers[name] = message
                 if self.run is not None:
                     # Unless the run has ended, the others would wait for this site in vain.
-                    self.run.fail(f"{self.study.names[site.place]} stopped the run.", self._now)
-                if len(current.answers) == len(current.places):
+                    self.run.fail(f"{name} stopped the run.", self._now)
+                if len(current.answers) == len(current.study.names):
                     self._deliver(current)
 
+    def _pass_to(self, run: Coordinator, site: Caller, in_run: standing.InRun) -> None:
+        party = run.study.names.index(site.member.name)
+        message = control.read_to_coordinator(in_run.packed)
+        if isinstance(message, control.Join):
+            site.in_run = RunConnection(site.connection, in_run.request)
+            run.join(party, site.in_run, message, self._now)
+        elif site.in_run is not None:
+            run.receive(party, site.in_run, message, self._now)
+
     def _weigh_verdicts(self, pending: Pending) -> None:
-        verdicts = dict(sorted(pending.verdicts.items()))
-        given = {each.verdict for each in verdicts.values()}
-        pending.undecided = [place for place, each in verdicts.items() if each.verdict == "waiting"]
+        verdicts = {name: pending.verdicts[name].verdict for name in pending.study.names}
+        given = set(verdicts.values())
+        pending.undecided = [name for name, verdict in verdicts.items() if verdict == "waiting"]
         if "refused" in given:
             self._turn_down(pending, "refused", InputError.exit_code)
         elif "failed" in given:
@@ -248,11 +237,7 @@ class RequestQueue:
             self._tell_sites(pending, standing.Start(pending.study.request, self.run is None))
 
     def _turn_down(self, pending: Pending, verdict: str, exit_code: int) -> None:
-        reasons = []
-        for why, sites in pending.sites_by_reason(verdict).items():
-            stop = "" if why.endswith((".", "?", "!")) else "."
-            reasons.append(f"{verdict.title()} at {', '.join(sites)}: {why}{stop}")
-        pending.tell_analyst(control.End(exit_code, " ".join(reasons)))
+        pending.tell_analyst(control.End(exit_code, pending.explain(verdict)))
         self._close(pending, verdict)
 
     def _break_off(self, pending: Pending, reason: str) -> None:
@@ -260,7 +245,7 @@ class RequestQueue:
         pending.tell_analyst(standing.Again(reason))
 
     def _deliver(self, pending: Pending) -> None:
-        answers = [answer for _, answer in sorted(pending.answers.items())]
+        answers = [pending.answers[name] for name in pending.study.names]
         if pending.analyst is not None:
             pending.analyst.send_in_pieces(standing.Answers(tuple(each.sealed for each in answers)))
         states = {0: "done", InputError.exit_code: "refused"}
@@ -277,16 +262,16 @@ class RequestQueue:
 
     def _may_go(self, pending: Pending) -> bool:
         """Any owner's decision calls for another review, since it may be a denial."""
-        if not all(place in self.sites for place in pending.places):
+        if not all(name in self._sites for name in pending.study.names):
             return False
         return not pending.undecided or any(
-            pending.listing.id not in self.sites[place].waiting for place in pending.undecided
+            pending.listing.id not in self._sites[name].waiting for name in pending.undecided
         )
 
     def _tell_sites(self, pending: Pending, message: standing.Downward) -> None:
-        for place in pending.places:
-            if place in self.sites:
-                self.sites[place].connection.send(message)
+        for name in pending.study.names:
+            if name in self._sites:
+                self._sites[name].connection.send(message)
 
     def _put_down(self) -> None:
         if self.run is not None:
@@ -302,17 +287,15 @@ class RequestQueue:
 
     def _note(self, pending: Pending, state: str) -> None:
         pending.listing.state = state
-        _log.info("Request %s of %s: %s.", pending.listing.id, pending.listing.asked_by, state)
+        self._on_request(pending)
 
     def _progress(self, pending: Pending) -> standing.Progress:
         request = pending.study.request
-        names = self.study.names
-        if absent := tuple(names[place] for place in pending.places if place not in self.sites):
+        if absent := tuple(name for name in pending.study.names if name not in self._sites):
             return standing.Progress(request, "missing", absent)
         if pending.undecided:
-            undecided = tuple(names[place] for place in pending.undecided)
             reasons = "; ".join(filter(None, pending.sites_by_reason("waiting")))
-            return standing.Progress(request, "approval", undecided, reasons)
+            return standing.Progress(request, "approval", tuple(pending.undecided), reasons)
         if self._now > self._last_unblocked + _NAMED_AFTER and (blockage := self._blockage()):
             return standing.Progress(request, "blocked", hold_up=blockage)
         if pending is not self._current:

@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 from hushsum_coordinator.coordinator import Coordinator, Planner
 from hushsum_coordinator.metrics import Metrics, measure
+from hushsum_coordinator.pending import Pending
 from hushsum_coordinator.requests import RequestQueue
 from hushsum_core import limits
 from hushsum_core.errors import InputError, error_for
@@ -20,6 +21,7 @@ from hushsum_core.limits import MAX_CONTROL_BYTES
 from hushsum_core.protocol import control, standing
 from hushsum_core.protocol.wire import MalformedError
 from hushsum_core.study import Study
+from hushsum_core.study.watched import Watched
 from hushsum_keydist.channel import GREETING, Channel, answer
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.identity import Identity
@@ -68,25 +70,24 @@ class _Server:
         coordinator = self._coordinator
         try:
             async with asyncio.timeout(_GREETING_SECONDS):
-                met = answer(
-                    coordinator.study, self._identity, await reader.readexactly(GREETING.size)
-                )
+                greeting = await reader.readexactly(GREETING.size)
+                met = answer(coordinator.study, self._identity, greeting)
                 writer.write(met.reply)
                 if met.channel is None or met.party is None:
                     coordinator.refuse(met.party, met.objection)
                     return
+                caller = coordinator.study.callers[met.party]
                 join = control.read_to_coordinator(
                     await met.channel.read(reader.readexactly, limits.MAX_JOIN_BYTES)
                 )
-            if not isinstance(join, control.Join):
+            # The study may have changed since the greeting.
+            place = coordinator.study.caller_with(caller.key)
+            if place is None or not isinstance(join, control.Join):
                 return
             connection = _Connection(writer, met.channel)
-            place = met.party
-            if isinstance(coordinator, RequestQueue):
-                coordinator, place = coordinator.host_of(place, join)
             if coordinator.join(place, connection, join, time.monotonic()):
                 self._unauthenticated.pop(writer, None)
-                await self._listen(coordinator, place, connection, reader, met.channel)
+                await self._listen(caller.name, place, connection, reader, met.channel)
         except (OSError, EOFError, ForgeryError, MalformedError):
             coordinator.refuse(None, "")
         finally:
@@ -96,12 +97,13 @@ class _Server:
 
     async def _listen(
         self,
-        host: Coordinator | RequestQueue,
+        name: str,
         party: int,
         connection: _Connection,
         reader: asyncio.StreamReader,
         channel: Channel,
     ) -> None:
+        host = self._coordinator
         try:
             while True:
                 data = await channel.read(reader.readexactly, MAX_CONTROL_BYTES)
@@ -111,7 +113,6 @@ class _Server:
                 else:
                     host.receive(party, connection, control.read_to_coordinator(data), now)
         except MalformedError:
-            name = host.study.callers[party].name
             host.fail(f"{name} sent a control message of the wrong shape.", time.monotonic())
         except (OSError, EOFError):
             pass
@@ -135,21 +136,27 @@ async def run_coordinator(
     listener: socket.socket,
     on_metrics: Callable[[Metrics], None] = lambda metrics: None,
     planner: Planner | None = None,
+    file: Watched[Study] | None = None,
+    on_request: Callable[[Pending], None] = lambda pending: None,
 ) -> Metrics:
     """Coordinate one run to its end, or a standing study until cancelled.
 
-    `on_metrics` is called a few times a second, and last.
+    `on_metrics` is called a few times a second, and last. A standing study follows its `file`.
     """
     require_coordinator_key(study, identity)
     began = time.monotonic()
     coordinator = (
-        RequestQueue(study, began) if study.standing else Coordinator(study, began, planner)
+        RequestQueue(study, began, on_request)
+        if study.standing
+        else Coordinator(study, began, planner)
     )
     server = _Server(coordinator, identity)
     recent: deque[Metrics] = deque(maxlen=_RATE_TICKS)
     accepting = await asyncio.start_server(server.accept, sock=listener, backlog=1024)
     try:
         while True:
+            if isinstance(coordinator, RequestQueue) and file is not None:
+                _follow(file, coordinator)
             coordinator.tick(time.monotonic())
             recent.append(measure(coordinator, time.monotonic() - began, next(iter(recent), None)))
             on_metrics(recent[-1])
@@ -166,6 +173,18 @@ async def run_coordinator(
     assert isinstance(coordinator, Coordinator)
     _raise_failure(coordinator)
     return recent[-1]
+
+
+def _follow(file: Watched[Study], queue: RequestQueue) -> None:
+    def place(study: Study) -> object:
+        return study.standing, study.coordinator.key, study.coordinator.address, study.relay
+
+    def check(study: Study) -> None:
+        if place(study) != place(queue.study):
+            raise InputError("Restart the coordinator for a new [coordinator], [relay] or [model].")
+
+    if file.refresh(check):
+        queue.adopt(file.value)
 
 
 def _raise_failure(coordinator: Coordinator) -> None:

@@ -26,6 +26,10 @@ class InputError(HushsumError):
     status = "bad_input"
 
 
+class NotAdmittedError(InputError):
+    """The coordinator or the relay has another study or release, as it may during a change."""
+
+
 class ConvergenceError(HushsumError):
     """The method diverged or did not reach the optimum."""
 
@@ -65,6 +69,10 @@ def peer_fault(name: str, what: str) -> PartyError:
 def printable(text: str, limit: int = 1000) -> str:
     """Make another party's text safe to show: no control characters, bounded length."""
     return "".join(c if c.isprintable() else " " for c in text[:limit])
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -5,6 +5,8 @@ import contextlib
 import glob
 import os
 import secrets
+import sys
+import time
 import unicodedata
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from hushsum_core.limits import MAX_STUDY_BYTES, require_within
 RESULT_FILE = "result.json"
 
 _TRIAL_BYTES = 2**16
+_RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)
 
 
 def write_atomically(path: Path, content: bytes, *, private: bool = False) -> None:
@@ -25,9 +28,21 @@ def write_atomically(path: Path, content: bytes, *, private: bool = False) -> No
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        replace_file(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def replace_file(source: Path, target: Path) -> None:
+    """Windows refuses while either is open, if only in a virus scanner, so it is tried again."""
+    for pause in _RENAME_PAUSES if sys.platform == "win32" else ():
+        try:
+            source.replace(target)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    source.replace(target)
 
 
 def remove_with_drafts(path: Path) -> None:
@@ -115,4 +130,4 @@ def file_stamp(path: Path) -> tuple[int, ...]:
         found = path.stat()
     except OSError:
         return ()
-    return found.st_ino, found.st_size, found.st_mtime_ns
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns

@@ -64,6 +64,17 @@ class Placement:
     env: str | None
     admit: tuple[str, ...]
     standing: bool = False
+    # Sets apart the services of two studies on one host.
+    suffix: str = ""
+
+    @property
+    def service(self) -> str:
+        return f"hushsum-{self.label}{self.suffix}"
+
+    @property
+    def state(self) -> str:
+        """Its folder's name. A site's studies have the same, and so share its ledger."""
+        return self.label if self.role == AGENT else self.label + self.suffix
 
     @property
     def stays_up(self) -> bool:
@@ -168,6 +179,7 @@ def plan_placements(
             env=path("env"),
             admit=tuple(chosen("admit")),
             standing=study.standing,
+            suffix=f"-{study.label}" if study.is_directory else "",
         )
 
     return [

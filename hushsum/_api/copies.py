@@ -62,9 +62,19 @@ def _for_the_analyst(study: Study, record: Record | PlanRecord, *, stored: bool)
         record = replace(record, steps=record.steps | results)
     elif study.version >= 3:
         record = _as_asked_for(record)
+    if study.version >= 3:
+        # The copies of the study may differ, so the analyst fills in their own.
+        record = with_fingerprint(record, "")
     return Outcome(
         digest=record.digest(), result=msgspec.json.encode(record.stored()), stored=stored
     )
+
+
+def with_fingerprint(record: Record | PlanRecord, fingerprint: str) -> Record | PlanRecord:
+    if isinstance(record, PlanRecord):
+        results = {n: replace(step, fingerprint=fingerprint) for n, step in record.results.items()}
+        record = replace(record, steps=record.steps | results)
+    return replace(record, fingerprint=fingerprint)
 
 
 def _as_asked_for(record: Record) -> Record:

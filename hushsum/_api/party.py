@@ -26,7 +26,6 @@ from hushsum_agent.transport.direct import DirectTransport
 from hushsum_agent.transport.sockets import listen_address
 from hushsum_core.errors import InputError
 from hushsum_core.methods.objectives import UserFunction
-from hushsum_core.study import Study
 from hushsum_core.study.file import load_study
 from hushsum_keydist.identity import Identity
 
@@ -102,13 +101,9 @@ async def take_part(
     policy = policy_in(study, policy)
     checkpoint = None if state is None else Checkpoint(state, study, party)
     recorder = Recorder(None if state is None else Ledger(state), study, party, policy)
-    transport = direct_transport(study, party, listen)
+    address = listen_address(study.parties[party].address, listen)
+    transport = DirectTransport(address, study.dimension)
     result = await run_recorded(
         study, identity, task, transport, policy, recorder, checkpoint, on_status, show
     )
     return make_record(study, {study.names[party]: result}), checkpoint
-
-
-def direct_transport(study: Study, party: int, listen: str | None) -> DirectTransport:
-    address = listen_address(study.parties[party].address, listen)
-    return DirectTransport(address, study.dimension)

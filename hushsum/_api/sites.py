@@ -11,6 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
+from hushsum._api.copies import with_fingerprint
 from hushsum._api.options import (
     DescribeOptions,
     FitOptions,
@@ -24,12 +25,13 @@ from hushsum._api.result_files import decode_record
 from hushsum._api.results import Description, FitResult, PlanResult
 from hushsum._results.plan import PlanRecord
 from hushsum._results.record import Record
-from hushsum_agent.run.analyst import AnalystSession, find_analyst
+from hushsum_agent.run.analyst import LOOK_SECONDS, AnalystSession, find_analyst
 from hushsum_agent.run.offers import check_offers
 from hushsum_agent.transport.sockets import run_loop
 from hushsum_agent.transport.standing import stay_connected
 from hushsum_core.errors import InputError, listed, peer_fault, printable
 from hushsum_core.methods.settings import Settings
+from hushsum_core.protocol.standing import Health, Overview
 from hushsum_core.study.file import load_study
 from hushsum_core.study.plan import PLAN_METHOD, Plan
 from hushsum_keydist.identity import Identity
@@ -39,8 +41,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Show = Callable[[str, str], None]
+Vet = Callable[[Overview], None] | None
 
-_LOOK_SECONDS = 10.0
 _LINE_SECONDS = 2.0
 
 
@@ -51,6 +53,8 @@ class Analyst:
         self.study = load_study(study)
         self._identity = Identity.load(key)
         self.member = find_analyst(self.study, self._identity)
+        # As of the latest call.
+        self.certificate_days: float | None = None
 
     async def ask(self, options: Mapping[str, Any], show: Show) -> Record:
         if fixed := (options.keys() & Settings.__struct_fields__) - {"method", "timeout"}:
@@ -69,18 +73,22 @@ class Analyst:
         settings = Settings(method=PLAN_METHOD, timeout=patience)
         names = self.study.running(plan, PLAN_METHOD).names
         plan.check_parties(names)
-        offers = await self.look(max(patience, _LOOK_SECONDS), show)
-        check_offers(plan, {name: offers[name] for name in names})
-        record = await self._request(plan, settings, show)
+
+        def vet(overview: Overview) -> None:
+            check_offers(plan, {name: _columns_of(name, overview) for name in names})
+
+        record = await self._request(plan, settings, show, vet)
         if not isinstance(record, PlanRecord):
             raise peer_fault("The leader", "sent the result of a single model")
         return record
 
-    async def _request(self, plan: Plan, settings: Settings, show: Show) -> Record | PlanRecord:
+    async def _request(
+        self, plan: Plan, settings: Settings, show: Show, vet: Vet = None
+    ) -> Record | PlanRecord:
         def sign() -> Asker:
             return Asker(self.study, self._identity, plan, settings.method, int(time.time()))
 
-        session = await self._talk(sign, show, settings.timeout)
+        session = await self._talk(sign, show, settings.timeout, vet)
         leader = next(iter(session.digests))
         record = decode_record(session.result, f"The answer of {leader}")
         digest = record.digest()
@@ -88,26 +96,27 @@ class Analyst:
             raise peer_fault(leader, f"sent another result than that of {listed(others)}")
         if session.stored:
             show(printable(f"The data is unchanged, so this is the result of {record.date}"), "")
-        return record
+        return record if record.fingerprint else with_fingerprint(record, self.study.fingerprint)
 
-    async def look(
-        self, patience: float = _LOOK_SECONDS, show: Show = lambda stage, detail: None
-    ) -> dict[str, tuple[str, ...] | None]:
-        """Each party's columns, or None if it is not up."""
-        session = await self._talk(None, show, patience)
-        return {
-            name: None if columns is None else tuple(map(printable, columns))
-            for name, columns in zip(self.study.names, session.overview.columns, strict=True)
-        }
+    async def look(self) -> dict[str, tuple[Health, tuple[str, ...]] | None]:
+        """Each party's health and columns, or None if it is not up."""
+        overview = (await self._talk(None, lambda stage, detail: None, LOOK_SECONDS)).overview
+        up = {s.name: (s, _columns_of(s.name, overview) or ()) for s in overview.sites if s.up}
+        return {name: up.get(name) for name in self.study.names}
 
     async def _talk(
-        self, sign: Callable[[], Asker] | None, show: Show, patience: float
+        self, sign: Callable[[], Asker] | None, show: Show, patience: float, vet: Vet = None
     ) -> AnalystSession:
-        session = AnalystSession(
-            self.study, sign, show, asyncio.get_running_loop().time(), patience
-        )
-        await stay_connected(self.study, self._identity, self.member, session)
+        now = asyncio.get_running_loop().time()
+        session = AnalystSession(self.study, sign, show, now, patience, vet)
+        days = await stay_connected(self.study, self._identity, self.member, session)
+        self.certificate_days = days
         return session
+
+
+def _columns_of(name: str, overview: Overview) -> tuple[str, ...] | None:
+    """None if the site is not up."""
+    return tuple(map(printable, overview.columns[name])) if name in overview.columns else None
 
 
 class Sites:
@@ -143,12 +152,17 @@ class Sites:
         return record
 
     def overview(self) -> "pd.DataFrame":
-        """By party: whether it is `up`, and the `columns` that it offers."""
+        """By party: whether it is `up`, and the `columns` that it offers.
+
+        It also says whether the site is `ready`, and how many requests are `waiting` for its owner.
+        """
         import pandas as pd
 
-        sites = run_aside(self._analyst.look)
-        rows = [(name, columns is not None, columns or ()) for name, columns in sites.items()]
-        return pd.DataFrame(rows, columns=["party", "up", "columns"]).set_index("party")
+        seen = run_aside(self._analyst.look)
+        sites = (seen[name] or (Health(name), ()) for name in seen)
+        rows = [(site.name, site.up, columns, site.ready, site.waiting) for site, columns in sites]
+        headings = ["party", "up", "columns", "ready", "waiting"]
+        return pd.DataFrame(rows, columns=headings).set_index("party")
 
     def __repr__(self) -> str:
         study = self._analyst.study

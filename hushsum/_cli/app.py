@@ -68,7 +68,7 @@ def _register(group: typer.Typer, *functions: Callable[..., None]) -> None:
 
 
 _register(app, runs.demo, models.fit, models.describe, plans.run)
-_register(app, set_up.keygen, set_up.init, set_up.check)
+_register(app, set_up.keygen, set_up.init, set_up.member, set_up.check)
 _register(app, runs.coordinator, runs.agent, owner.serve, owner.requests, runs.relay)
 _register(app, research.audit, research.reproduce)
 _deploy = typer.Typer(help=deploy.HELP, no_args_is_help=True, rich_markup_mode=None)

@@ -30,6 +30,8 @@ class Console(logging.Handler):
         self.as_json = as_json
         self.quiet = quiet
         self.verbose = verbose
+        # A service's lines begin with the time.
+        self.timed = False
         self._live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._spinner: Status | None = None
         self._hold_up = ""
@@ -83,6 +85,8 @@ class Console(logging.Handler):
 
     def tell(self, text: str) -> None:
         self.end_progress()
+        if self.timed:
+            text = f"{time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())} {text}"
         lines = (printable(line, len(line)) for line in text.split("\n"))
         # A closed log must not end a run.
         with contextlib.suppress(OSError):

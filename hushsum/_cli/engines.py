@@ -140,13 +140,15 @@ def systemd(
 
 def _cautions(members: list["Placement"], states: str) -> Iterator[str]:
     """For services that will run on this host."""
+    if members[0].standing:
+        yield "The services follow the study's copy in --out. After a change, run this again."
     for member in (each.anchored() for each in members):
         for path in filter(None, (*member.files.values(), member.data)):
             if not os.access(path, os.F_OK):
                 yield f"{member.name} will need {path}, which is not there yet."
         if member.standing and member.data is not None:
             yield (
-                f"The --state of {member.name} is {states}/{member.label}. Move any earlier one "
+                f"The --state of {member.name} is {states}/{member.state}. Move any earlier one "
                 "there first, or its ledger and your decisions are forgotten."
             )
 

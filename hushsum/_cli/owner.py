@@ -33,24 +33,31 @@ def serve(
 ) -> None:
     """Answer the requests of a standing study as one party, until stopped.
 
-    Whatever needs your approval waits for `hushsum requests`.
+    Whatever needs your approval waits for `hushsum requests`. A changed study or site file takes
+    effect without a restart.
 
     \b
     Example:
       hushsum serve study.toml --key north.key --data north.csv --state state
     """
     from hushsum._api import serving
-    from hushsum_agent.owner.site_file import load_site
+    from hushsum_agent.owner.site_file import SiteSettings, load_site
     from hushsum_agent.transport.sockets import run_loop
-    from hushsum_core.study.file import load_study
+    from hushsum_core.study.file import watch_study
+    from hushsum_core.study.watched import Watched
     from hushsum_keydist.identity import Identity
 
-    owner = load_site(site, read, policy | standing_policy)
-    if (source := data or owner.data.path) is None:
-        raise InputError(flags.NO_TABLE)
-    loaded = load_study(study)
+    def load_owner() -> SiteSettings:
+        owner = load_site(site, read, policy | standing_policy)
+        if data is None and owner.data.path is None:
+            raise InputError(flags.NO_TABLE)
+        return owner
+
+    owner = Watched(load_owner, [site] if site else [])
+    watched = watch_study(study)
     identity = Identity.load(key)
-    run_loop(serving.serve(loaded, identity, owner, source, state, listen, console.note))
+    console.timed = True
+    run_loop(serving.serve(watched, identity, owner, data, state, listen, console.note))
 
 
 def requests(

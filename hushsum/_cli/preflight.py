@@ -24,18 +24,24 @@ from hushsum_agent.transport.sockets import (
 from hushsum_core.errors import HushsumError, InputError, PartyError, error_for, printable
 from hushsum_core.models.formula import model_formula
 from hushsum_core.protocol import control
+from hushsum_core.protocol.standing import Health
 from hushsum_core.study import Study
 from hushsum_core.study.file import load_study
 from hushsum_core.study.members import Member
 from hushsum_keydist.identity import Identity
 
 _PATIENCE = 5.0
+_RENEWAL_DAYS = 14
 
 
 class Preflight:
-    """The checks before a run. `say` gets a line for each, and `run` raises if any failed."""
+    """The checks before a run. `say` gets a line for each, and `run` raises if any failed.
 
-    def __init__(self, say: Callable[[str], None]) -> None:
+    If `strict`, so has one that finds a member not ready, or a certificate near its end.
+    """
+
+    def __init__(self, say: Callable[[str], None], strict: bool = False) -> None:
+        self._strict = strict
         self._say = say
         self._resting: tuple[str, ...] = ()
         self._coordinator_is_up = False
@@ -69,10 +75,14 @@ class Preflight:
         if key_file is None:
             if task is not None:
                 raise InputError("Give --key too, so that the data is checked as that party's.")
+            if self._strict:
+                raise InputError("Give --key too, since --strict asks the coordinator.")
             self._note("skipped", "key, data and network: give --key and --data to check them")
             return
         identity = Identity.load(key_file)
         if identity.public == study.coordinator.key:
+            if self._strict:
+                raise InputError("--strict needs the key of an analyst or a party. Give that one.")
             self._note("ok", "key: the coordinator's")
             self._check_port(study.coordinator, listen)
             await self._check_relay(study, Routes(study, identity, study.coordinator))
@@ -80,6 +90,7 @@ class Preflight:
             analyst = Analyst(study_file, key_file)
             self._note("ok", f"key: that of the analyst {analyst.member.name}")
             await self._check_sites(analyst)
+            self._check_certificate(analyst.certificate_days)
         else:
             party = find_party(study, identity)
             self._note("ok", f"key: that of {study.names[party]}")
@@ -113,6 +124,11 @@ class Preflight:
     def _note(self, verdict: str, text: str) -> None:
         self._say(f"{verdict:8} {printable(text, 4000)}")
 
+    def _not_ready(self, verdict: str, text: str) -> None:
+        if self._strict:
+            self._problems.append(PartyError(text))
+        self._note("PROBLEM" if self._strict else verdict, text)
+
     def _problem(self, subject: str, error: HushsumError) -> None:
         self._problems.append(error)
         self._note("PROBLEM", f"{subject}: {error}")
@@ -141,13 +157,30 @@ class Preflight:
 
     async def _check_sites(self, analyst: Analyst) -> None:
         try:
-            for name, columns in (await analyst.look()).items():
-                if columns is None:
-                    self._note("waiting", f"{name}: not up")
-                else:
-                    self._note("ok", f"{name}: up, and offers {', '.join(columns) or 'no column'}")
+            sites = await analyst.look()
         except HushsumError as error:
             self._problem("the coordinator", error)
+            return
+        for party in analyst.study.parties:
+            site, columns = sites[party.name] or (Health(party.name), ())
+            waiting = f"; {site.waiting:,} request(s) wait for its owner" if site.waiting else ""
+            if site.ready:
+                offers = ", ".join(columns) or "no column"
+                self._note("ok", f"{party.name}: up, and offers {offers}{waiting}")
+            else:
+                state = f"up, but not ready: {site.cause}" if site.up else "not up"
+                self._not_ready("waiting", f"{party.with_contact}: {state}{waiting}")
+            if site.differences:
+                whose = f"{party.name}: its study differs from the coordinator's"
+                self._note("caution", f"{whose} in {site.differences}")
+
+    def _check_certificate(self, days: float | None) -> None:
+        if days is not None:
+            text = f"the relay's certificate: {int(days):,} day(s) left"
+            if days < _RENEWAL_DAYS:
+                self._not_ready("caution", f"{text}. Ask the hub's keeper to renew it.")
+            else:
+                self._note("ok", text)
 
     def _check_port(self, member: Member, listen: str | None) -> None:
         if member.address is None and listen is None:
@@ -166,6 +199,7 @@ class Preflight:
             if routes.relayed:
                 await routes.try_the_relay()
                 self._note("ok", f"the relay: reached at {study.relay}, which admits this key")
+                self._check_certificate(routes.certificate_days)
             return True
         return False
 
@@ -178,7 +212,8 @@ class Preflight:
                 answer = await client.receive(_PATIENCE, control.read_to_agent)
             if isinstance(answer, control.End):
                 raise error_for(answer.exit_code, answer.reason)
-            self._note("ok", f"the coordinator: reached {where}, with the same study")
+            terms = "which admits this key" if study.is_directory else "with the same study"
+            self._note("ok", f"the coordinator: reached {where}, {terms}")
             self._coordinator_is_up = True
 
     async def _check_peer(self, peer: Member, routes: Routes) -> None:
@@ -200,7 +235,8 @@ class Preflight:
                 else "a firewall rejects the port"
             )
             usual = "is down or between runs" if name in self._resting else "has not started yet"
-            self._note(
+            # A standing site that rests is judged by what the coordinator says of it.
+            (self._note if name in self._resting else self._not_ready)(
                 "waiting",
                 f"{name}: not reached {where} ({describe_trouble(trouble)}). "
                 f"It {usual}, or {other}.",

@@ -47,7 +47,7 @@ def coordinator(
     listen: flags.Listen = None,
     http: flags.Http = None,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Keep the metrics here, in metrics.jsonl.")
+        Path | None, Option(metavar="DIR", help="Keep metrics.jsonl and requests.jsonl here.")
     ] = None,
 ) -> None:
     """Schedule a study's edges and collect its metrics.
@@ -60,18 +60,21 @@ def coordinator(
       hushsum coordinator study.toml --key hub.key --http 8080
     """
     from hushsum_agent.transport.sockets import listen_address, listen_on, run_loop
-    from hushsum_core.study.file import load_study
+    from hushsum_coordinator.request_log import RequestLog
+    from hushsum_core.study.file import watch_study
     from hushsum_deploy.relay.coordinator import coordinate
     from hushsum_keydist.identity import Identity
 
-    loaded = load_study(study)
+    file = watch_study(study)
     identity = Identity.load(key)
-    address = listen_address(loaded.coordinator.address, listen)
+    address = listen_address(file.value.coordinator.address, listen)
+    console.timed = file.value.standing
     with (
         listen_on(address) as listener,
         watching(console, local=False, http=http, log_folder=out) as on_metrics,
     ):
-        run_loop(coordinate(loaded, identity, listener, address.host, on_metrics))
+        on_request = RequestLog(out, console.note).add
+        run_loop(coordinate(file, identity, listener, address.host, on_metrics, on_request))
     console.result("The run is done, and every party in it has the result.")
 
 
@@ -137,18 +140,21 @@ def relay(
       hushsum relay study.toml --cert chain.pem --cert-key private.pem
     """
     from hushsum_agent.transport.sockets import listen_address, listen_on, run_loop
-    from hushsum_core.study.file import load_study
+    from hushsum_core.study.file import watch_study
     from hushsum_core.study.members import Address, parse_relay
+    from hushsum_deploy.relay.files import RelayFiles
     from hushsum_deploy.relay.server import run_relay
-    from hushsum_deploy.relay.tls import check_tls_flags, load_certificate
+    from hushsum_deploy.relay.tls import check_tls_flags
 
-    loaded = load_study(study)
+    file = watch_study(study)
+    loaded = file.value
     if loaded.relay is None:
         raise InputError(f"{study} has no [relay]. Add one, as `hushsum init --relay URL` does.")
     check_tls_flags(loaded.relay, cert=bool(cert), cert_key=bool(cert_key), listen=bool(listen))
-    tls = None if cert is None else load_certificate(cert, cert_key)
+    files = RelayFiles(file, cert, cert_key, console.note)
     address = listen_address(parse_relay(loaded.relay), listen)
     with listen_on(address) as listener:
         bound = Address(address.host or "*", listener.getsockname()[1])
+        console.timed = True
         console.note(f"Relaying for {len(loaded.callers) + 1} members on {bound}")
-        run_loop(run_relay(loaded, listener, tls))
+        run_loop(run_relay(loaded, listener, files.tls, files.follow))

@@ -1,4 +1,4 @@
-"""The commands that prepare a study: `keygen`, `init` and `check`."""
+"""The commands that prepare a study: `keygen`, `init`, `member` and `check`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -108,6 +108,44 @@ def init(
         )
 
 
+def member(
+    study: flags.StudyFile,
+    console: flags.Text,
+    add_party: Annotated[
+        list[str] | None, Option(metavar="NAME=KEY[@ADDRESS]", help="A new site.")
+    ] = None,
+    add_analyst: Annotated[
+        list[str] | None, Option(metavar="NAME=KEY", help="A new analyst.")
+    ] = None,
+    remove: Annotated[list[str] | None, Option(metavar="NAME", help="Who has left.")] = None,
+    replace_key: Annotated[
+        list[str] | None, Option(metavar="NAME=KEY", help="A member's new public key.")
+    ] = None,
+    contact: Annotated[
+        list[str] | None, Option(metavar="NAME=TEXT", help="How people reach a member.")
+    ] = None,
+) -> None:
+    """Add or remove a member, or replace a key, in your copy of a study.
+
+    Each option is repeatable. The services that read this file follow it without a restart.
+
+    \b
+    Example:
+      hushsum member study.toml --add-party west=KEY --remove bo
+    """
+    from hushsum_core.study.editing import change_members
+
+    given = [each or [] for each in (remove, add_party, add_analyst, replace_key, contact)]
+    if not any(given):
+        raise InputError("Say what to change, such as --add-party NAME=KEY or --remove NAME.")
+    changed = change_members(study, *given)
+    reach = "Each member makes the same change in its own copy"
+    if not changed.is_directory:
+        reach = f"In a study of version {changed.version}, every copy must be the same"
+    console.note(f"Wrote {study}, with the fingerprint {changed.fingerprint}. {reach}.")
+    console.note("If a service has its files from `hushsum deploy`, run that command again.")
+
+
 def check(
     study: flags.StudyFile,
     policy: flags.PolicyFlags,
@@ -117,11 +155,14 @@ def check(
     data: flags.DataFile = None,
     site: flags.SiteFile = None,
     listen: flags.Listen = None,
+    strict: Annotated[
+        bool, Option("--strict", help="Fail unless everyone is ready, for monitoring.")
+    ] = False,
 ) -> None:
     """Check a study, key, data and network before a run.
 
     It dials the coordinator and the parties that yours sends to. No data leaves this machine.
-    With an analyst's key, it shows which sites are up and which columns they offer.
+    With an analyst's key, it shows which sites are ready and which columns they offer.
 
     \b
     Example:
@@ -132,4 +173,4 @@ def check(
     from hushsum_agent.transport.sockets import run_loop
 
     owner = load_site(site, read, policy)
-    run_loop(Preflight(console.result).run(study, key, owner, data, listen))
+    run_loop(Preflight(console.result, strict).run(study, key, owner, data, listen))

@@ -9,7 +9,7 @@ import struct
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from hushsum_core.errors import InputError
+from hushsum_core.errors import NotAdmittedError
 from hushsum_core.protocol import Buffer, wire
 from hushsum_core.protocol.control import PROTOCOL_VERSION
 from hushsum_core.study import Study
@@ -61,7 +61,7 @@ class Caller:
         self.greeting = GREETING.pack(_MAGIC, PROTOCOL_VERSION, *claim)
 
     def finish(self, reply: bytes) -> Channel:
-        """Raises ForgeryError for noise, and InputError for a well-formed refusal."""
+        """Raises ForgeryError for noise, and NotAdmittedError for a refusal."""
         magic, version, admitted, key, ephemeral_key, signature = REPLY.unpack(reply)
         if magic != _MAGIC:
             raise ForgeryError
@@ -69,19 +69,19 @@ class Caller:
         verify(key, signature, "reply", transcript)
         there = f"The coordinator at {self._coordinator.address or 'the relay'}"
         if key != self._coordinator.key:
-            raise InputError(
+            raise NotAdmittedError(
                 f"{there} has a different key from the one in {self._name}'s study file. Check "
                 "the address and the key under [coordinator] with whoever runs it."
             )
         if version != PROTOCOL_VERSION:
-            raise InputError(
+            raise NotAdmittedError(
                 f"{there} speaks protocol version {version}, and {self._name} speaks version "
                 f"{PROTOCOL_VERSION}. Install the same Hushsum on both."
             )
         if not admitted:
-            raise InputError(
+            raise NotAdmittedError(
                 f"{there} has a different key for {self._name} in its study file, or no such "
-                "party. Use the same study file everywhere."
+                "member. Ask whoever runs it to compare the two study files."
             )
         return Channel(self._ephemeral.agree(ephemeral_key), transcript, at_coordinator=False)
 

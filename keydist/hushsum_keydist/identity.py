@@ -3,6 +3,8 @@
 import logging
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -15,6 +17,8 @@ from hushsum_keydist.derive import ForgeryError, framed
 
 KEY_FILE_VERSION = 1
 _FIRST_LINE = "Hushsum private key, format "
+# On Windows, whoever owns the file.
+_OWNER_SID = "S-1-3-4"
 
 _log = logging.getLogger("hushsum")
 
@@ -44,12 +48,13 @@ class Identity:
             raise InputError(f"Cannot create {path}: {error.strerror}. Check its folder.") from None
         try:
             with os.fdopen(descriptor, "wb") as file:
+                _shut_others_out(path)
                 file.write(f"{_FIRST_LINE}{KEY_FILE_VERSION}\n".encode() + pem)
                 file.flush()
                 os.fsync(descriptor)
         except OSError as error:
             path.unlink()
-            raise InputError(f"Cannot write {path}: {error.strerror}. Make room.") from None
+            raise InputError(f"Cannot write {path}: {error.strerror}. Check its disk.") from None
 
     @classmethod
     def load(cls, path: str | Path) -> "Identity":
@@ -70,6 +75,15 @@ class Identity:
         if os.name == "posix" and path.stat().st_mode & 0o004:
             _log.warning("Anyone on this machine can read the key %s. Run chmod 600 on it.", path)
         return cls(private)
+
+
+def _shut_others_out(path: Path) -> None:
+    """Windows ignores a file's mode, and gives it the access list of its folder."""
+    if sys.platform == "win32":
+        icacls = Path(os.environ["SYSTEMROOT"], "System32", "icacls.exe")
+        words = [icacls, path.absolute(), "/inheritance:r", "/grant:r", f"*{_OWNER_SID}:F"]
+        if subprocess.run(words, capture_output=True, check=False).returncode:
+            raise OSError(None, "others could read it there")
 
 
 def verify(public: bytes, signature: bytes, purpose: str, *parts: bytes | str) -> None:

@@ -4,16 +4,17 @@ An answer is sealed to the request's fresh X25519 and ML-KEM-768 keys, and signe
 """
 
 import msgspec
+from msgspec.structs import replace
 
 from hushsum_core import limits
-from hushsum_core.errors import InputError, peer_fault
+from hushsum_core.errors import InputError, peer_fault, sentence
 from hushsum_core.models.model import Model
 from hushsum_core.protocol import wire
 from hushsum_core.protocol.standing import Ask
 from hushsum_core.study import Study
 from hushsum_core.study.members import Member
 from hushsum_core.study.plan import Plan
-from hushsum_core.study.request import Request, read_request
+from hushsum_core.study.request import Request, hints_of, read_request
 from hushsum_keydist import records
 from hushsum_keydist.derive import (
     EphemeralKemKey,
@@ -55,7 +56,12 @@ class Asker:
         self._kem = EphemeralKemKey()
         fresh = (self._ephemeral.public, self._kem.public)
         plan = Plan.single(asked) if isinstance(asked, Model) else asked
-        body = Request(study.digest, identity.public, plan, method, time, *fresh).body()
+        request = Request(study.digest, identity.public, plan, method, time, *fresh)
+        if study.is_directory:
+            names = tuple(study.names[place] for place in plan.places_among(study.names))
+            part = study.part_for(request.asked_by(study), names)
+            request = replace(request, study=part.digest, parties=names, hints=hints_of(part))
+        body = request.body()
         limits.require_within(
             len(body), limits.MAX_REQUEST_BYTES, "bytes in a request", "Shorten the model."
         )
@@ -79,6 +85,7 @@ class Asker:
 
 
 def verified(study: Study, ask: Ask) -> Request:
+    """The request, if a member has signed it and this copy of the study agrees with theirs."""
     request = read_request(ask.body)
     try:
         verify(request.asked_by(study).key, ask.signature, "request", ask.body)
@@ -86,7 +93,8 @@ def verified(study: Study, ask: Ask) -> Request:
         encapsulate(request.kem_key)
     except ForgeryError:
         reason = "the request has a signature or a key that is not valid"
-        raise InputError(f"T{reason[1:]}.", public=reason) from None
+        raise InputError(sentence(f"{reason}."), public=reason) from None
+    request.study_in(study)
     return request
 
 

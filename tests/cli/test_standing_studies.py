@@ -320,6 +320,6 @@ def test_a_proxy_that_takes_no_new_connection_is_named_until_it_is_mended(tmp_pa
         proxy.process.send_signal(signal.SIGUSR1)
         proxy.wait_for("Resets new connections: True")
         asking = study.ask(FORMULA)
-        asking.wait_for("south cannot reach the coordinator through the relay")
+        asking.wait_for("Waiting for the network: south cannot reach north through the relay")
         proxy.process.send_signal(signal.SIGUSR1)
         study.assert_pooled(asking.json())

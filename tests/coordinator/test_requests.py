@@ -7,7 +7,7 @@ import pytest
 from hushsum_coordinator.requests import RequestQueue
 from hushsum_core import limits
 from hushsum_core.models.model import Model
-from hushsum_core.protocol import control, standing
+from hushsum_core.protocol import control, standing, wire
 from hushsum_keydist.requests import Asker
 from support.keyed import standing_roster
 
@@ -42,7 +42,10 @@ def test_an_analyst_can_neither_give_a_verdict_nor_join_the_run():
     assert queue.run is None
     queue.receive(2, sites[2], ready, 0)
     for_the_run = control.Join(b"", request.study_in(STUDY).field_digests)
-    assert [queue.host_of(place, for_the_run)[0] for place in (0, ANALYST)] == [queue.run, queue]
+    for place, line in ((0, sites[0]), (ANALYST, analyst)):
+        queue.receive(place, line, standing.InRun(request.id, wire.pack(for_the_run)), 0)
+    queue.receive(1, sites[1], standing.InRun(b"an earlier run", wire.pack(for_the_run)), 0)
+    assert [party.connection is not None for party in queue.run.parties] == [True, False, False]
 
 
 def test_a_second_process_does_not_take_a_live_sites_place():
@@ -70,21 +73,18 @@ def test_a_request_is_listed_only_if_its_caller_has_signed_it(whose):
     assert not queue.listings and line.send.call_args.args[0].exit_code == 2
 
 
-def test_a_site_that_cannot_join_the_run_is_named_and_the_queue_goes_on():
+def test_a_run_that_the_network_blocks_is_named_and_the_queue_goes_on():
     queue, sites, analyst, request = asked()
     for place, line in enumerate(sites):
         queue.receive(place, line, standing.Verdict(request.id, "ready"), 0)
-    in_run = [Mock(), Mock()]
-    for place, line in enumerate(in_run):
-        queue.run.join(place, line, control.Join(b"", request.study_in(STUDY).field_digests), 0)
+    queue.run.tick = lambda now: None
+    queue.run.broken_links = "party2 cannot reach party0."
     callers = [analyst]
 
     def live_until(seconds):
         for now in seconds:
-            for place, line in enumerate(in_run):
-                queue.run.receive(place, line, control.Heartbeat("joining"), now)
             for place, line in enumerate(sites):
-                queue.receive(place, line, standing.Ping((), "the hub (reset)"), now)
+                queue.receive(place, line, standing.Ping(), now)
             queue.tick(now)
             for line in callers:
                 queue.receive(ANALYST, line, standing.Ping(), now)
@@ -92,10 +92,10 @@ def test_a_site_that_cannot_join_the_run_is_named_and_the_queue_goes_on():
     live_until(range(1, 21))
     told = [call.args[0] for call in analyst.send.call_args_list]
     assert {progress.state for progress in told[5:]} == {"blocked"}
-    assert told[-1].hold_up == "party2 cannot reach the hub (reset)."
+    assert told[-1].hold_up == "party2 cannot reach party0."
     callers.append(other := join(queue, ANALYST, "analyst"))
     queue.receive(ANALYST, other, Asker(STUDY, ANA, Model(target="y"), "sealed", 0).ask, 20)
     live_until([21])
     ending = analyst.send.call_args_list[-2].args[0]
-    assert ending.exit_code == 4 and "party2 cannot reach the hub" in ending.reason
+    assert ending.exit_code == 4 and "party2 cannot reach party0" in ending.reason
     assert [listing.state for listing in queue.listings] == ["in review", "failed"]

@@ -128,7 +128,8 @@ def _control_parsers(study):
         study, Identity(), Model(formula="y ~ a", levels={"a": (1, "x")}), "tracking", 1
     ).ask
     upward = [ask, standing.Ping(("id",)), standing.Columns(("a",)), standing.Verdict(b"", "ready")]
-    downward = [standing.Progress(b"", "missing", ("a",)), standing.Overview((None, ("a",)))]
+    overview = standing.Overview((standing.Health("a", True, "disk", 1),), {"a": ("b",)})
+    downward = [standing.Progress(b"", "missing", ("a",)), overview, standing.InRun(b"", b"a")]
     errors = (wire.MalformedError,)
     return {
         "to coordinator": Parser(control.read_to_coordinator, errors, list(map(wire.pack, up))),

@@ -23,6 +23,7 @@ from hushsum_coordinator.requests import RequestQueue
 from hushsum_core.models.model import Model
 from hushsum_core.models.results import PartyResult
 from hushsum_core.protocol import control, standing
+from hushsum_core.protocol.wire import pack, unpack
 from hushsum_keydist.channel import Caller
 from hushsum_keydist.requests import Asker, Outcome, seal_answer, verified
 from support.keyed import standing_roster
@@ -43,15 +44,25 @@ class SimQueue(SimCoordinator):
         world.coordinator = self
         self._tick()
 
-    def _receive(self, place, wire, join):
-        world, (host, place) = self._world, self.coordinator.host_of(place, join)
-        if not host.join(place, wire, join, world.now):
-            wire.close()
-            return
-        if host is self.coordinator:
-            wire._read = standing.read_upward
-        wire.on_message = lambda message: host.receive(place, wire, message, world.now)
-        wire.on_close = partial(host.leave, place, wire)
+    def accept(self, greeting):
+        reply, wire = super().accept(greeting)
+        wire._read = lambda data: unpack(data, control.Join | standing.Upward)
+        return reply, wire
+
+
+class SimRunAgent(SimAgent):
+    """Its site carries its talk with the coordinator, which is why it is its own `wire`."""
+
+    def __init__(self, send, world, study, *rest):
+        self.send = lambda message: send(standing.InRun(study.request, pack(message)))
+        super().__init__(world, study, *rest)
+
+    def _call(self):
+        self.wire = self
+        self._session.connected(self.send)
+
+    def close(self):
+        pass
 
 
 class SimCaller:
@@ -155,6 +166,9 @@ class SimSite:
                 self.put_down()
             case standing.Start(request) if self._request and request == self._request.id:
                 self._start(self._trial)
+            case standing.InRun(request, packed) if self._agent and request == self._request.id:
+                if self._agent.alive:
+                    self._agent._hear(control.read_to_agent(packed))
 
     def _review(self, request):
         load = loader(TABLES[self._party], POLICY, tasks=(tasks := []))
@@ -175,7 +189,8 @@ class SimSite:
             assert self._reviewer.approvals.find(request.short_id)[0] == "approved", "not approved"
         self._recorder.start()
         study, folder = request.study_in(trial.study), Path(tempfile.mkdtemp(dir=trial.folder))
-        self._agent = SimAgent(trial.world, study, self._identity, self._party, self._task, folder)
+        parts = (trial.world, study, self._identity, self._party, self._task, folder)
+        self._agent = SimRunAgent(self._send, *parts)
 
 
 class RequestTrial:

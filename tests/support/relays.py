@@ -11,6 +11,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from support.commands import ENVIRONMENT
 
+# By folder, so that a certificate can be renewed.
+_ROOTS = {}
+
 
 def start_proxy(study, address, *flags, prefix=()):
     script = Path(__file__).with_name("proxy.py")
@@ -25,16 +28,22 @@ def behind(proxy, **more):
     return plain | {"https_proxy": proxy} | {name: str(value) for name, value in more.items()}
 
 
-def certify(folder, ip):
+def certify(folder, ip, days_left=1):
     """Returns the authority's file, and the relay's flags."""
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
-    root, leaf = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
+    root = _ROOTS.setdefault(folder, ec.generate_private_key(ec.SECP256R1()))
+    leaf = ec.generate_private_key(ec.SECP256R1())
 
     def issue(subject, key, *extensions):
         name, issuer = (x509.Name.from_rfc4514_string(f"CN={x}") for x in (subject, "authority"))
         serial = x509.random_serial_number()
         builder = x509.CertificateBuilder(
-            issuer, name, key.public_key(), serial, now - day, now + day
+            issuer,
+            name,
+            key.public_key(),
+            serial,
+            now - 9 * day,
+            now + (999 if key is root else days_left) * day,
         )
         for extension in (
             *extensions,

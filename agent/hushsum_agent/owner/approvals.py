@@ -14,7 +14,7 @@ import msgspec
 
 from hushsum_core import limits
 from hushsum_core.errors import InputError
-from hushsum_core.files import decode_text, write_atomically
+from hushsum_core.files import decode_text, replace_file, write_atomically
 from hushsum_core.study.request import SHORT_ID_DIGITS
 
 APPROVAL_VERSION = 1
@@ -36,7 +36,8 @@ class Approval(msgspec.Struct, frozen=True, kw_only=True):
     It binds the values of the columns that are read, by `column_hashes`, and the rows of the
     earlier runs that it warned of, by their digests in `near_misses`. The `sheet` is what the
     owner is shown, by heading. The `plan`, the table's `rows` and the `missing` ones of each column
-    serve to show what has changed. Release 2.0 wrote none of these.
+    serve to show what has changed. `study` is the study's label, and `keys` are those of the run's
+    members. Release 2.0 wrote none of these.
     """
 
     version: int = APPROVAL_VERSION
@@ -53,6 +54,8 @@ class Approval(msgspec.Struct, frozen=True, kw_only=True):
     plan: dict[str, Any] | None = None
     rows: int = 0
     missing: dict[str, int] = {}
+    study: str = ""
+    keys: tuple[str, ...] = ()
 
     @property
     def title(self) -> str | None:
@@ -113,6 +116,8 @@ class Approvals:
         short_id = approval.subject[:SHORT_ID_DIGITS]
         before = self._latest().get(short_id)
         revision = 1 if before is None else before.revision + 1
+        while (self._folder / f"{_id(short_id, revision)}.waiting.withdrawn").exists():
+            revision += 1
         approval = msgspec.structs.replace(approval, revision=revision)
         content = msgspec.json.format(msgspec.json.encode(approval))
         try:
@@ -127,6 +132,14 @@ class Approvals:
                 public="it cannot keep the request for its owner",
             ) from None
         return approval
+
+    def withdraw(self, short_id: str) -> None:
+        """Take a request off the list without a decision, so that it may be put again."""
+        for file in self._files():
+            if (file.short_id, file.decision) == (short_id, "waiting"):
+                path = self._folder / file.name
+                with contextlib.suppress(OSError):
+                    replace_file(path, path.with_suffix(".withdrawn"))
 
     def decide(self, given_id: str, decision: Decision, reason: str = "") -> Approval:
         """A denial holds for the request in any revision. Its `reason` goes to the analyst."""
@@ -148,7 +161,7 @@ class Approvals:
             else:
                 self._reason_path(file.short_id).unlink(missing_ok=True)
             decided = file._replace(decision=decision)
-            (self._folder / file.name).replace(self._folder / decided.name)
+            replace_file(self._folder / file.name, self._folder / decided.name)
         except OSError as error:
             raise InputError(
                 f"Cannot record the decision in {self._folder}: {error.strerror}. Run this as the "

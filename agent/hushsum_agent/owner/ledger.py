@@ -109,12 +109,15 @@ class Ledger:
         """Raises OSError. The digest comes second, so that a crash cannot look like a loss."""
         lines = list(map(msgspec.json.encode, entries))
         up_to_date = self._stamp_when_read == self._stamp()
+        size = _size(self.path) + sum(len(line) + 1 for line in lines)
         append_line(self.path, b"\n".join(lines), private=True)
         append_line(self._digests_path, b"\n".join(map(_digest, lines)), private=True)
-        if up_to_date:
+        stamp = self._stamp()
+        # Another study's process may have added a line meanwhile.
+        if up_to_date and _size(self.path) == size:
             for line in lines:
                 self._take(line)
-            self._stamp_when_read = self._stamp()
+            self._stamp_when_read = stamp
 
     def result_path(self, run: str) -> Path:
         return self.folder / _RESULTS_FOLDER / run[:_RESULT_DIGITS] / RESULT_FILE
@@ -213,6 +216,10 @@ def _lines(path: Path) -> Iterator[bytes]:
     except OSError as error:
         message = f"Cannot read the ledger {path}: {error.strerror}. Mend that first."
         raise InputError(message, public=_UNREADABLE) from None
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
 
 
 def _digest(line: bytes) -> bytes:

@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 
 from msgspec.structs import astuple, replace
@@ -45,6 +45,7 @@ class Recorder:
             min_parties=policy.min_parties,
         )
         self.steps = {} if study.fixed_model is None else {UNNAMED: self.entry}
+        self.on_start: Callable[[], None] = lambda: None
 
     def note_rows(self, frame: ModelFrame | None, step: str = UNNAMED) -> None:
         """For each step in turn. It has no `frame` if it cannot run here."""
@@ -89,6 +90,7 @@ class Recorder:
     def start(self) -> None:
         """Call before any data moves."""
         self._append_or_refuse([self.entry, *self._steps_of_plan()])
+        self.on_start()
 
     def note_attempt(self, members: Sequence[int]) -> None:
         """Each attempt opens its totals anew. Only a run without a request may need a second."""

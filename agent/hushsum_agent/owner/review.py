@@ -1,5 +1,6 @@
 """A standing site's judgement of a request: run it, refuse it, or put it to the owner."""
 
+import contextlib
 import logging
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
@@ -27,12 +28,13 @@ from hushsum_agent.owner.recorder import Recorder
 from hushsum_agent.owner.sheet.changes import predecessor
 from hushsum_agent.owner.sheet.sections import Sheet
 from hushsum_agent.owner.terms import reasons_to_ask
-from hushsum_core.errors import HushsumError, InputError, printable
+from hushsum_core.errors import HushsumError, InputError, PartyError, printable
 from hushsum_core.limits import MAX_WAITING
 from hushsum_core.models.formula import model_formula
 from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.models.method_choice import choose_method
 from hushsum_core.study import Study
+from hushsum_core.study.members import format_public_key
 from hushsum_core.study.plan import UNNAMED, in_step
 from hushsum_core.study.request import Request
 
@@ -73,6 +75,27 @@ class Reviewer:
         self._notify = notify
         self.ledger = Ledger(state)
         self.approvals = Approvals(state)
+        self._is_ours: dict[str, bool] = {}
+
+    def waiting(self) -> list[str]:
+        """The ids of this study's requests that wait. Another study may share the folder."""
+        waiting = self.approvals.waiting()
+        for short_id in set(waiting) - self._is_ours.keys():
+            with contextlib.suppress(InputError):
+                self._is_ours[short_id] = self._vet(short_id)
+        return [short_id for short_id in waiting if self._is_ours.get(short_id, True)]
+
+    def _vet(self, short_id: str) -> bool:
+        """Nobody should be asked to approve a request whose members have left."""
+        found = self.approvals.find(short_id)
+        if found is None or found[1].study not in ("", self._standing.label):
+            return False
+        members = {format_public_key(member.key) for member in self._standing.callers}
+        if members.issuperset(found[1].keys):
+            return True
+        self.approvals.withdraw(short_id)
+        _log.warning("Request %s is withdrawn: a member has left, or has another key.", short_id)
+        return True
 
     def review(self, request: Request, load: Callable[[Study], Loaded]) -> Judgement:
         """Raises the error of a request that is refused.
@@ -147,6 +170,7 @@ class Reviewer:
             entry.column_hashes = {key: each.digest for key, each in data.summaries.items()}
             for step in request.plan.models:
                 recorder.note_rows(_frame_or_none(data, step), step)
+        seen = {entry.run, *(run.run for run in self.ledger.all_entries() if run.row_mask)}
         stored = self._stored_run(study, entry)
         misses = [] if stored else self._near_misses(recorder)
         if misses:
@@ -163,6 +187,7 @@ class Reviewer:
             return Judgement(None, public)
         if fault is not None:
             raise fault
+        recorder.on_start = lambda: self._refuse_new_misses(recorder, seen)
         return Judgement(recorder, stored=stored)
 
     def _check_plan(self, request: Request, study: Study, asker: str) -> dict[str, str]:
@@ -215,6 +240,14 @@ class Reviewer:
                 misses += near_misses(step, earlier)
         return misses
 
+    def _refuse_new_misses(self, recorder: Recorder, seen: set[str]) -> None:
+        """Another study's run may have begun since the review. Each writes its line before it
+        looks again, so at least one of the two sees the other."""
+        since = [run for run in self.ledger.all_entries() if run.run not in seen]
+        for step in recorder.steps.values():
+            if miss := next(near_misses(step, since), None):
+                raise PartyError(miss.text, public="another run has come between; ask again")
+
     def _question(
         self,
         request: Request,
@@ -242,6 +275,8 @@ class Reviewer:
             plan=None if request.plan.is_single else request.plan.plain(),
             rows=0 if data is None else data.table.rows,
             missing={key: summary.missing for key, summary in summaries.items()},
+            study=study.label,
+            keys=tuple(map(format_public_key, (request.asker, *(p.key for p in study.parties)))),
         )
 
     def _put_to_owner(

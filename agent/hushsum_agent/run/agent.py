@@ -37,16 +37,12 @@ _WORKER_END_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class Status:
-    """An agent's progress, for its owner's display. `missing` may name the coordinator.
-
-    While there is no connection to the coordinator, `unreached` says where it is sought, and why.
-    """
+    """An agent's progress, for its owner's display. `missing` may name the coordinator."""
 
     heartbeat: control.Heartbeat
     missing: tuple[str, ...]
     relative_error: float | None
     hold_up: str
-    unreached: str = ""
 
 
 def find_party(study: Study, identity: Identity) -> int:
@@ -68,7 +64,10 @@ def load_task(study: Study, party: int, task: Task, policy: Policy) -> bytes:
 
 
 class Agent:
-    """One party's process. It closes `transport`. `told` says that a failure is second-hand."""
+    """One party's process. It closes `transport`. `told` says that a failure is second-hand.
+
+    A standing site lends it `routes` that are running, and a `client` that is connected.
+    """
 
     def __init__(
         self,
@@ -82,6 +81,8 @@ class Agent:
         on_status: Callable[[Status], None] = lambda status: None,
         on_loaded: Callable[[], None] = lambda: None,
         make_attempt: Callable[..., Attempt] = Attempt,
+        routes: Routes | None = None,
+        client: CoordinatorClient | None = None,
     ) -> None:
         self._study = study
         self._identity = identity
@@ -95,7 +96,11 @@ class Agent:
         self._party = find_party(study, identity)
         self._timeouts = study.timeouts
         self._name = study.names[self._party]
-        self._routes = Routes(study, identity, study.parties[self._party])
+        self._routes = routes or Routes(study, identity, study.parties[self._party])
+        self._routing = (
+            contextlib.nullcontext() if routes else self._routes.running(transport.address)
+        )
+        self._lent_client = client
         self._causes: dict[int, str] = {}
         self._worker = Worker(
             transport, self._routes.for_zeromq, task, self._timeouts, self, make_attempt
@@ -120,7 +125,7 @@ class Agent:
         failure = None
         try:
             with self._transport.authenticating(self._session.admits):
-                async with self._routes.running(self._transport.address):
+                async with self._routing:
                     await self._take_part()
         except HushsumError as error:
             failure = error
@@ -158,9 +163,7 @@ class Agent:
         """Stay connected to the coordinator until the run has ended."""
         while not self._session.ended:
             try:
-                async with call_coordinator(
-                    self._study, self._identity, self._name, self._routes, self._timeouts.reconnect
-                ) as client:
+                async with self._connect() as client:
                     if await self._converse(client):
                         return
             except CONNECTION_TROUBLE as error:
@@ -174,6 +177,12 @@ class Agent:
             finally:
                 self._client = None
             await asyncio.sleep(_REDIAL_SECONDS)
+
+    def _connect(self) -> contextlib.AbstractAsyncContextManager[CoordinatorClient]:
+        if self._lent_client is not None:
+            return contextlib.nullcontext(self._lent_client)
+        patience = self._timeouts.reconnect
+        return call_coordinator(self._study, self._identity, self._name, self._routes, patience)
 
     async def _converse(self, client: CoordinatorClient) -> bool:
         """True when there is nothing more to say; False to call again."""
@@ -208,14 +217,12 @@ class Agent:
         while not self._silence.expired(time.monotonic()):
             heartbeat = self._send_heartbeat()
             missing = self._session.missing
-            unreached = ""
             if self._client is None:
                 cause = f" ({self._trouble})" if self._trouble else ""
-                unreached = f"the coordinator {where}{cause}"
-                missing = (unreached,)
+                missing = (f"the coordinator {where}{cause}",)
             error = self._worker.relative_error()
             hold_up = self._session.hold_up
-            self._on_status(Status(heartbeat, missing, error, hold_up, unreached))
+            self._on_status(Status(heartbeat, missing, error, hold_up))
             await asyncio.sleep(self._timeouts.heartbeat)
         raise PartyError(
             f"The coordinator {where} stayed away for more than {self._timeouts.timeout:g} s "

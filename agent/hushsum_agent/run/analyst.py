@@ -4,7 +4,16 @@ from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from hushsum_core.errors import InputError, PartyError, error_for, listed, peer_fault, printable
+from hushsum_core.errors import (
+    InputError,
+    NotAdmittedError,
+    PartyError,
+    error_for,
+    listed,
+    peer_fault,
+    printable,
+    sentence,
+)
 from hushsum_core.limits import MAX_IDLE_STARTS
 from hushsum_core.protocol import control, standing, wire
 from hushsum_core.protocol.timeouts import Deadline
@@ -17,6 +26,8 @@ from hushsum_keydist.requests import Asker, Outcome
 if TYPE_CHECKING:
     from hushsum_agent.transport.standing import Send
 
+LOOK_SECONDS = 10.0
+
 
 def find_analyst(study: Study, identity: Identity) -> Member:
     if not study.standing:
@@ -24,12 +35,12 @@ def find_analyst(study: Study, identity: Identity) -> Member:
             "This study has a [model], so it takes no requests. Each party runs `hushsum agent`, "
             "or else write a standing study with `hushsum init` and no --formula."
         )
-    if (caller := study.caller_with(identity.public)) is None:
+    if (member := study.member_with(identity.public)) is None:
         raise InputError(
             "This key belongs to none of the study's analysts or parties. Give your own key file, "
             "or put its public key in the study."
         )
-    return study.callers[caller]
+    return member
 
 
 class AnalystSession:
@@ -38,7 +49,8 @@ class AnalystSession:
 
     `sign` makes a new request, as each run that broke off needs. Each is a run that the
     coordinator could have, so their number is limited.
-    `show` gets what is happening and how far it has come.
+    `show` gets what is happening and how far it has come. If there is a `vet`, it gets the overview
+    first, and may keep the request from the owners by raising.
     """
 
     def __init__(
@@ -48,20 +60,24 @@ class AnalystSession:
         show: Callable[[str, str], None],
         now: float,
         patience: float,
+        vet: Callable[[standing.Overview], None] | None = None,
     ) -> None:
         self._study = study
         self._sign = sign
         self._show = show
         self._patience = patience
-        self._deadline = Deadline(patience, now)
+        self._vet = vet
+        self._now = now
+        first_patience = patience if vet is None else max(patience, LOOK_SECONDS)
+        self._deadline = Deadline(first_patience, now)
         self._progressing = False
         self._send: Send | None = None
         self._received = standing.Reassembly()
-        self._complaint = f"Waited {patience:g} s for the coordinator."
+        self._complaint = f"Waited {first_patience:g} s for the coordinator."
         self._setbacks: Counter[str] = Counter()
         self._asker = None if sign is None else sign()
         self.done = False
-        self.overview = standing.Overview(())
+        self.overview = standing.Overview()
         self.result = b""
         self.digests: dict[str, bytes] = {}
         self.stored = False
@@ -70,15 +86,20 @@ class AnalystSession:
         self._send = send
         self._received = standing.Reassembly()
         send(control.Join(process, self._study.field_digests, role="analyst"))
-        send(standing.Look() if self._asker is None else self._asker.ask)
+        send(standing.Look() if self._asker is None or self._vet else self._asker.ask)
 
     def disconnected(self, trouble: str) -> None:
         self._send = None
         if self._progressing:
             self._count_setback("connection", "the connection to the coordinator was lost")
-        self._wait(f"the coordinator {trouble}", "Check that it runs and can be reached.")
+        awaited = f"{self._study.coordinator.with_contact} {trouble}"
+        self._wait(awaited, "Check that it runs and can be reached.")
+
+    def not_admitted(self, error: NotAdmittedError) -> None:
+        raise error
 
     def beat(self, now: float) -> None:
+        self._now = now
         if self._progressing:
             self._deadline.reset(now)
         elif self._deadline.expired(now):
@@ -90,10 +111,14 @@ class AnalystSession:
         match message:
             case control.End(exit_code, reason):
                 raise error_for(exit_code, printable(reason, 4000))
-            case standing.Overview(columns) if self._asker is None:
-                _require_all(columns, self._study)
+            case standing.Overview() if self._asker is None:
                 self.overview = message
                 self.done = True
+            case standing.Overview() if self._asker and self._vet and self._send:
+                self._vet(message)
+                self._vet = None
+                self._deadline = Deadline(self._patience, self._now)
+                self._send(self._asker.ask)
             case standing.Progress(request) if self._asker and request == self._asker.request.id:
                 self._follow(message, self._asker.request)
             case standing.Again(reason) if self._send is not None and self._sign is not None:
@@ -106,7 +131,8 @@ class AnalystSession:
                 self._take_piece(message)
             case standing.Answers(sealed) if self._asker is not None:
                 run = self._asker.study
-                _require_all(sealed, run)
+                if len(sealed) != len(run.parties):
+                    raise peer_fault("The coordinator", "left out a party")
                 self._conclude(run, list(map(self._asker.open, run.parties, sealed)))
                 self.done = True
 
@@ -132,7 +158,8 @@ class AnalystSession:
         self._show(f"Waiting for {awaited}", "")
 
     def _follow(self, progress: standing.Progress, request: Request) -> None:
-        names = printable(listed(progress.awaited))
+        known = {party.name: party.with_contact for party in self._study.parties}
+        names = printable(listed([known.get(name, name) for name in progress.awaited]), 4000)
         hold_up = printable(progress.hold_up)
         self._progressing = True
         match progress.state:
@@ -174,9 +201,4 @@ class AnalystSession:
         name, reason = next(iter(causes.items()))
         if len(causes) < len(outcomes) or len(set(causes.values())) > 1:
             reason = f"the run failed at {name}: {reason}"
-        raise error_for(exit_code, f"{reason[:1].upper()}{reason[1:]}.")
-
-
-def _require_all(entries: tuple[object, ...], study: Study) -> None:
-    if len(entries) != len(study.parties):
-        raise peer_fault("The coordinator", "left out a party")
+        raise error_for(exit_code, sentence(f"{reason}."))

@@ -22,7 +22,7 @@ import msgspec
 from msgspec.structs import replace
 
 from hushsum_core.errors import InputError
-from hushsum_core.files import prepare_folder, remove_with_drafts, write_atomically
+from hushsum_core.files import prepare_folder, remove_with_drafts, replace_file, write_atomically
 from hushsum_core.methods.party import Snapshot
 from hushsum_core.models.results import PartyResult
 from hushsum_core.protocol import wire
@@ -116,7 +116,7 @@ class Checkpoint:
         except DamagedError as error:
             _log.warning("%s The run starts from the beginning.", error)
             with contextlib.suppress(OSError):
-                self.path.replace(self.path.with_suffix(".damaged"))
+                replace_file(self.path, self.path.with_suffix(".damaged"))
             return
         if (found.study, found.party) != (ours.study, ours.party):
             raise InputError(

@@ -12,6 +12,8 @@ from hushsum_agent.run.attempt import Attempt
 from hushsum_agent.run.checkpoint import Checkpoint
 from hushsum_agent.run.tasks import Task
 from hushsum_agent.transport import Transport
+from hushsum_agent.transport.client import CoordinatorClient
+from hushsum_agent.transport.routes import Routes
 from hushsum_core.errors import ConvergenceError
 from hushsum_core.models.results import PartyResult
 from hushsum_core.study import Study
@@ -30,6 +32,8 @@ async def run_recorded(
     checkpoint: Checkpoint | None = None,
     on_status: Callable[[Status], None] = lambda status: None,
     show: Callable[[str], None] = _log.info,
+    routes: Routes | None = None,
+    client: CoordinatorClient | None = None,
 ) -> PartyResult:
     """`show` gets what the owner agrees to."""
     party = find_party(study, identity)
@@ -63,6 +67,8 @@ async def run_recorded(
         on_status=on_status,
         on_loaded=before_data_moves,
         make_attempt=recorded_attempt,
+        routes=routes,
+        client=client,
     )
     try:
         result = await agent.run()

@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import contextlib
 import hashlib
+import logging
 import threading
 import time
 from collections.abc import Callable
@@ -25,6 +26,10 @@ T = TypeVar("T")
 # Reading counts as hung after so many seconds in which it has used next to no processor time.
 HUNG_SECONDS = 7
 _LEAST_WORK_SECONDS = 0.001
+# A table that could not be read is tried again so often, even if its file looks the same.
+_RETRY_SECONDS = 60
+
+_log = logging.getLogger("hushsum")
 
 
 class ServedTable:
@@ -34,21 +39,49 @@ class ServedTable:
         self._source = source
         self._owner = owner
         self._name = name
-        self._offered_from = self._stamp()
+        self._offered_from: object = self._stamp()
+        self._looking_since: float | None = None
+        self._retry_at: float | None = None
+        self._problem = ""
         self.columns = offered_columns(source, owner)
+
+    @property
+    def readable(self) -> bool:
+        since = self._looking_since
+        return not self._problem and (since is None or time.monotonic() < since + HUNG_SECONDS)
+
+    def configure(self, source: Source, owner: SiteSettings, name: str) -> None:
+        """With other settings, nothing is offered until the next `refresh`."""
+        if owner != self._owner:
+            self._offered_from = None
+            self.columns = ()
+        self._source = source
+        self._owner = owner
+        self._name = name
 
     def new_task(self) -> PlanTask:
         return PlanTask(self._source, self._owner.data, self._owner.data.column)
 
-    async def has_changed(self) -> bool:
-        """Since the last call. Where the mount hangs, it waits for as long as that lasts."""
+    async def refresh(self) -> bool:
+        """True if the file has changed. Where the mount hangs, it waits for as long as that."""
         before = self._offered_from
-        self._offered_from = await _in_own_thread(self._stamp)
-        return self._offered_from != before
-
-    async def offer_anew(self) -> None:
-        self.columns = ()
-        self.columns = await _unless_hung(lambda: offered_columns(self._source, self._owner))
+        self._looking_since = time.monotonic()
+        stamp = await _in_own_thread(self._stamp)
+        self._looking_since = None
+        if stamp == before and (self._retry_at is None or time.monotonic() < self._retry_at):
+            return False
+        try:
+            self.columns = await _unless_hung(lambda: offered_columns(self._source, self._owner))
+            self._problem = ""
+            self._retry_at = None
+        except Exception as error:
+            if str(error) != self._problem:
+                _log.warning("%s", error)
+            self.columns = ()
+            self._problem = str(error) or type(error).__name__
+            self._retry_at = time.monotonic() + _RETRY_SECONDS
+        self._offered_from = stamp
+        return before not in (None, stamp)
 
     async def load(self, study: Study, task: PlanTask) -> Loaded:
         return await _unless_hung(lambda: self._load(study, task))

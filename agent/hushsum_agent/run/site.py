@@ -1,6 +1,7 @@
 """A standing site: it stays up, reviews each request, and takes part in those that may run."""
 
 import asyncio
+import contextlib
 import logging
 import traceback
 from collections.abc import Callable
@@ -10,21 +11,23 @@ from typing import Protocol
 
 import msgspec
 
-from hushsum_agent.data.tables import Source
 from hushsum_agent.owner.recorder import Recorder
 from hushsum_agent.owner.review import Judgement, Loaded, RepeatedRequest, Reviewer
-from hushsum_agent.owner.site_file import SiteSettings
-from hushsum_agent.run.agent import Status, find_party
+from hushsum_agent.run.agent import find_party
+from hushsum_agent.run.health import find_trouble
 from hushsum_agent.run.plan_task import PlanTask
 from hushsum_agent.run.recorded import run_recorded
 from hushsum_agent.run.served_table import ServedTable
+from hushsum_agent.run.site_files import SiteFiles
 from hushsum_agent.run.tasks import FAULT_IN_THE_DATA
 from hushsum_agent.transport import Transport
+from hushsum_agent.transport.client import CoordinatorClient
+from hushsum_agent.transport.routes import Routes
 from hushsum_agent.transport.standing import Send
-from hushsum_core.errors import HushsumError, InputError, PartyError, error_for, printable
+from hushsum_core.errors import HushsumError, InputError, NotAdmittedError, PartyError, printable
 from hushsum_core.limits import MAX_RESULT_BYTES, MAX_WAITING, require_within
 from hushsum_core.models.results import PartyResult
-from hushsum_core.protocol import control, standing
+from hushsum_core.protocol import control, standing, wire
 from hushsum_core.protocol.timeouts import TAKEOVER_AFTER
 from hushsum_core.study import Study
 from hushsum_core.study.request import Request, read_request, request_id_of
@@ -46,50 +49,64 @@ class Results(Protocol):
 
 class StandingSite:
     """The `Talker` of `hushsum serve`. It has one request in hand at a time, and reads the data
-    anew for each. Making it fails if the data or the ledger cannot be read."""
+    anew for each.
 
-    done = False
+    It serves one version of the `files`, and is `done` when they change. Only a run that the change
+    does not touch is finished first.
+    """
 
     def __init__(
         self,
-        study: Study,
+        files: SiteFiles,
         identity: Identity,
-        owner: SiteSettings,
-        source: Source,
+        table: ServedTable,
         state: Path,
-        open_transport: Callable[[Study], Transport],
+        lend_links: Callable[[], contextlib.AbstractAsyncContextManager[tuple[Transport, Routes]]],
         results: Results,
         show: Callable[[str], None],
     ) -> None:
-        self._study = study
+        self.done = False
+        self._files = files
+        self._study = study = files.study
         self._identity = identity
-        self._party = find_party(study, identity)
-        self._policy = owner.policy
-        self._open_transport = open_transport
+        self._policy = files.owner.policy
+        self._table = table
         self._results = results
         self._show = show
-        self._reviewer = Reviewer(study, self._party, owner.policy, state, owner.notify)
-        self._reviewer.ledger.protect()
+        party = find_party(study, identity)
+        self._lend_links = lend_links
+        self._reviewer = Reviewer(study, party, self._policy, state, files.owner.notify)
         self._reviews = ThreadPoolExecutor(1)
-        self.table = ServedTable(source, owner, study.names[self._party])
         self._send: Send = lambda message: None
         self._job: asyncio.Task[None] | None = None
-        self._offering: asyncio.Task[None] | None = None
+        self._checking: asyncio.Task[None] | None = None
         self._in_hand = b""
         self._start: asyncio.Future[standing.Start] | None = None
-        self._unreached = ""
+        self._running: standing.Ask | None = None
+        self._for_the_run: asyncio.Queue[bytes] = asyncio.Queue()
+        self._changed = False
+        self._trouble: standing.Trouble = ""
         self._said = ""
         self._duplicate_refusals = 0
 
     def connected(self, send: Send, process: bytes) -> None:
         self._send = send
         send(control.Join(process, self._study.field_digests, role="site"))
-        send(standing.Columns(self.table.columns))
+        send(standing.Columns(self._table.columns))
+        self._ping()
 
     def disconnected(self, trouble: str) -> None:
         self._send = lambda message: None
         self._put_down()
-        self._say_once(f"Waiting for the coordinator {trouble}")
+        self._say_once(f"Waiting for {self._study.coordinator.with_contact} {trouble}")
+
+    def not_admitted(self, error: NotAdmittedError) -> None:
+        """While a study changes, the others may be ahead of this site or behind it."""
+        if not (self._study.is_directory or self._files.admitted):
+            raise error
+        self._send = lambda message: None
+        self._put_down()
+        self._say_once(f"Waiting to be admitted. {error}")
 
     def _say_once(self, state: str) -> None:
         if state != self._said:
@@ -97,15 +114,32 @@ class StandingSite:
             self._said = state
 
     def beat(self, now: float) -> None:
-        waiting = self._reviewer.approvals.waiting()[:MAX_WAITING]
-        self._send(standing.Ping(tuple(waiting), self._unreached))
-        if not self._in_hand and (self._offering is None or self._offering.done()):
-            self._offering = asyncio.create_task(self._watch_table())
+        self._follow_files()
+        self._ping()
+        idle = self._job is None or self._job.done()
+        if idle and (self._checking is None or self._checking.done()):
+            self._checking = asyncio.create_task(self._check_health())
+
+    def _ping(self) -> None:
+        trouble = self._trouble or ("files" if self._files.outdated else "")
+        waiting = tuple(self._reviewer.waiting()[:MAX_WAITING])
+        self._send(standing.Ping(waiting, trouble if self._table.readable else "table"))
+
+    def _follow_files(self) -> None:
+        self._changed |= self._files.refresh()
+        if self._changed and not self._may_finish():
+            self._put_down()
+            self.done = True
+
+    def _may_finish(self) -> bool:
+        with contextlib.suppress(InputError):
+            return self._running is not None and bool(verified(self._files.study, self._running))
+        return False
 
     def receive(self, message: standing.Downward) -> None:
         match message:
-            case control.End(exit_code, reason):
-                raise error_for(exit_code, printable(reason, 4000))
+            case control.End(_, reason):
+                raise NotAdmittedError(printable(reason, 4000))
             case control.AlreadyConnected():
                 self._duplicate_refusals += 1
                 if self._duplicate_refusals > _MOST_DUPLICATE_REFUSALS:
@@ -114,17 +148,24 @@ class StandingSite:
                     )
             case standing.Progress(request):
                 self._duplicate_refusals = 0
+                self._files.admitted = True
                 self._say_once("Ready for requests.")
                 if request != self._in_hand:
                     self._put_down()
             case standing.Ask():
                 self._take_up(message)
             case standing.Start(request) if request == self._in_hand:
-                if self._start is not None and not self._start.done():
+                self._follow_files()
+                if not self.done and self._start is not None and not self._start.done():
                     self._start.set_result(message)
+            case standing.InRun(request, packed) if request == self._in_hand and self._running:
+                self._for_the_run.put_nowait(packed)
 
     def _take_up(self, ask: standing.Ask) -> None:
         self._put_down()
+        self._follow_files()
+        if self.done:
+            return
         try:
             self._in_hand = read_request(ask.body).id
         except InputError as error:
@@ -140,12 +181,12 @@ class StandingSite:
         if self._job is not None and self._in_hand:
             self._job.cancel()
         self._in_hand = b""
-        self._unreached = ""
+        self._running = None
 
     async def close(self) -> None:
         self._put_down()
-        if self._offering is not None:
-            self._offering.cancel()
+        if self._checking is not None:
+            self._checking.cancel()
         if self._job is not None:
             await asyncio.wait([self._job])
         self._reviews.shutdown(wait=False, cancel_futures=True)
@@ -159,7 +200,7 @@ class StandingSite:
         # Until the run before has its last line in the ledger, a review would judge too early.
         await _outlast(before)
         del before
-        task = self.table.new_task()
+        task = self._table.new_task()
         send = self._send
         try:
             request = verified(self._study, ask)
@@ -176,6 +217,7 @@ class StandingSite:
             if (await start).stored and stored:
                 outcome = await asyncio.to_thread(self._recall, study, recorder, stored)
             else:
+                self._running = ask
                 outcome = await self._run(study, task, recorder)
             outcome = self._own_part(study, outcome)
         except Exception as error:
@@ -191,18 +233,19 @@ class StandingSite:
         loop = asyncio.get_running_loop()
 
         def load(study: Study) -> Loaded:
-            return asyncio.run_coroutine_threadsafe(self.table.load(study, task), loop).result()
+            return asyncio.run_coroutine_threadsafe(self._table.load(study, task), loop).result()
 
         return await loop.run_in_executor(self._reviews, self._reviewer.review, request, load)
 
     async def _run(self, study: Study, task: PlanTask, recorder: Recorder) -> Outcome:
-        def note(status: Status) -> None:
-            self._unreached = status.unreached[:300]
+        def send(message: control.Message) -> None:
+            self._send(standing.InRun(study.request, wire.pack(message)))
 
-        transport = self._open_transport(study)
-        result = await run_recorded(
-            study, self._identity, task, transport, self._policy, recorder, on_status=note
-        )
+        self._for_the_run = asyncio.Queue()
+        client = CoordinatorClient(send, self._for_the_run.get)
+        async with self._lend_links() as (transport, routes):
+            parts = (study, self._identity, task, transport, self._policy, recorder)
+            result = await run_recorded(*parts, routes=routes, client=client)
         path = self._reviewer.ledger.result_path(study.request.hex())
         return await asyncio.to_thread(self._results.keep, study, result, path)
 
@@ -217,14 +260,15 @@ class StandingSite:
         leads = find_party(study, self._identity) == 0
         return outcome if leads else msgspec.structs.replace(outcome, result=b"")
 
-    async def _watch_table(self) -> None:
-        if await self.table.has_changed():
+    async def _check_health(self) -> None:
+        # In the reviews' thread, since only one at a time may use the ledger.
+        facts = (self._study, self._policy, self._reviewer.ledger, self._trouble)
+        self._trouble = await asyncio.wrap_future(self._reviews.submit(find_trouble, *facts))
+        offered = self._table.columns
+        if await self._table.refresh():
             self._show("The data file has changed. Requests from now on use the new one.")
-            try:
-                await self.table.offer_anew()
-            except Exception as error:
-                _own_fault(error)
-            self._send(standing.Columns(self.table.columns))
+        if self._table.columns != offered:
+            self._send(standing.Columns(self._table.columns))
 
 
 async def _outlast(job: "asyncio.Task[None] | None") -> None:

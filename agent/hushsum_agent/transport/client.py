@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from hushsum_agent.transport.routes import Routes
@@ -11,7 +13,7 @@ from hushsum_core.limits import MAX_CONTROL_BYTES
 from hushsum_core.protocol import Buffer, control
 from hushsum_core.protocol.wire import MalformedError
 from hushsum_core.study import Study
-from hushsum_keydist.channel import REPLY, Caller, Channel
+from hushsum_keydist.channel import REPLY, Caller
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.identity import Identity
 
@@ -21,21 +23,14 @@ T = TypeVar("T")
 CONNECTION_TROUBLE = (OSError, EOFError, ForgeryError)
 
 
+@dataclass
 class CoordinatorClient:
-    def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, channel: Channel
-    ) -> None:
-        self._reader = reader
-        self._writer = writer
-        self._channel = channel
-
-    def send(self, message: control.Message) -> None:
-        if not self._writer.is_closing():
-            self._writer.write(self._channel.frame(message))
+    send: Callable[[control.Message], None]
+    next_plaintext: Callable[[], Awaitable[Buffer]]
 
     async def receive(self, patience: float, read: Callable[[Buffer], T]) -> T:
         async with asyncio.timeout(patience):
-            plaintext = await self._channel.read(self._reader.readexactly, MAX_CONTROL_BYTES)
+            plaintext = await self.next_plaintext()
         try:
             return read(plaintext)
         except MalformedError:
@@ -52,6 +47,12 @@ async def call_coordinator(
         writer.write(caller.greeting)
         async with asyncio.timeout(patience):
             reply = await reader.readexactly(REPLY.size)
-        yield CoordinatorClient(reader, writer, caller.finish(reply))
+        channel = caller.finish(reply)
+
+        def send(message: control.Message) -> None:
+            if not writer.is_closing():
+                writer.write(channel.frame(message))
+
+        yield CoordinatorClient(send, partial(channel.read, reader.readexactly, MAX_CONTROL_BYTES))
     finally:
         writer.transport.abort()

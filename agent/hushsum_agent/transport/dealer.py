@@ -39,8 +39,8 @@ class Dealer:
         self, context: "zmq.Context[Socket]", peer: Member, ticket: bytes, timeouts: Timeouts
     ) -> None:
         self._context = context
-        self._peer = peer
-        self._ticket = ticket
+        self.peer = peer
+        self.ticket = ticket
         self._timeouts = timeouts
         self._tunnelled = isinstance(peer.address, TunnelAddress)
         self._dials = 0
@@ -54,7 +54,7 @@ class Dealer:
     def _dial(self) -> None:
         """Each dial tries the next of the peer's addresses, which may have changed."""
         self._address = None
-        address = self._peer.address
+        address = self.peer.address
         if self.scout is not None and isinstance(address, AddressWithFallback):
             address = address.tunnel
         with contextlib.suppress(OSError):
@@ -66,18 +66,23 @@ class Dealer:
     def _open(self, *, proven: bool) -> None:
         self.socket: Socket = self._context.socket(zmq.DEALER)
         self.socket.plain_username = b"hushsum"
-        self.socket.plain_password = self._ticket
+        self.socket.plain_password = self.ticket
         self.socket.sndhwm = 4 * LINK_WINDOW_MESSAGES
         self.socket.maxmsgsize = 1024
         self.proven = proven
         self.socket.conflate = not proven
-        self.socket.reconnect_ivl = -1 if proven and not self._tunnelled else 50
+        self.socket.reconnect_ivl = -1 if proven else 50
         # TCP's own retries back off for minutes, which would outlast a short partition.
         self.socket.tcp_maxrt = self.socket.connect_timeout = int(self._timeouts.reconnect * 1000)
         if self._address is not None:
             self.socket.ipv6 = ":" in self._address.host
             with contextlib.suppress(zmq.ZMQError):
                 self.socket.connect(f"tcp://{self._address}")
+
+    @property
+    def connected(self) -> bool:
+        """Or still connecting. It is false as well while the socket's queue is full."""
+        return bool(self.socket.poll(0, zmq.POLLOUT))
 
     def redial(self) -> None:
         self.socket.close()
@@ -141,14 +146,14 @@ class Dealer:
             self.redial_after(0, now)
         elif watch.silent and watch.answered_before and not self.proven:
             self.redial_after(watch.dial_seconds, now)
-        elif watch.waiting and self.proven and not self.socket.poll(0, zmq.POLLOUT):
+        elif watch.waiting and self.proven and not self.connected:
             self._dials -= 1
             self.redial_after(0, now)
 
     def fall_back(self, now: float) -> None:
         """Go through the relay, if the study has one."""
-        if isinstance(self._peer.address, AddressWithFallback) and self.scout is None:
-            self.scout = Dealer(self._context, self._peer, self._ticket, self._timeouts)
+        if isinstance(self.peer.address, AddressWithFallback) and self.scout is None:
+            self.scout = Dealer(self._context, self.peer, self.ticket, self._timeouts)
             self._tunnelled = True
             self.redial_after(0, now)
 

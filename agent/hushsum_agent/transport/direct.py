@@ -20,7 +20,7 @@ from hushsum_core.protocol import Buffer
 from hushsum_core.protocol.envelope import largest_message
 from hushsum_core.protocol.timeouts import PROBE_AFTER, Timeouts
 from hushsum_core.protocol.watch import TRANSFER_SECONDS
-from hushsum_core.study.members import Address
+from hushsum_core.study.members import Address, Member
 from hushsum_keydist.records import OVERHEAD
 
 _QUEUE_BYTES = 2**28
@@ -134,7 +134,10 @@ class DirectTransport:
         self._disconnect()
         self.router.rcvtimeo = int(timeouts.tick * 1000)
         for place, (peer, ticket) in peers.items():
-            self.dealers[place] = Dealer(self.context, peer, ticket, timeouts)
+            self.dealers[place] = self._dial(peer, ticket, timeouts)
+
+    def _dial(self, peer: Member, ticket: bytes, timeouts: Timeouts) -> Dealer:
+        return Dealer(self.context, peer, ticket, timeouts)
 
     def start(self, links: Links) -> None:
         for receiver, dealer in self.dealers.items():

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+import time
 from collections.abc import AsyncIterator, Coroutine
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -18,14 +19,18 @@ from hushsum_agent.transport.sockets import (
     listen_on,
 )
 from hushsum_core.errors import HushsumError
+from hushsum_core.protocol.relay import NEXT_CALL
 from hushsum_core.study import Study
 from hushsum_core.study.members import Address, Member
 from hushsum_keydist.identity import Identity
 
 if TYPE_CHECKING:
+    from websockets.asyncio.client import ClientConnection
+
     from hushsum_agent.transport.tunnel import Tunnel
 
 _RETRY_SECONDS = 0.5
+_DAY_SECONDS = 86_400
 
 
 class Routes:
@@ -48,6 +53,12 @@ class Routes:
             self._tunnel: Tunnel = tunnel.Tunnel(study.relay, identity)
             self._splice = tunnel.splice
 
+    @property
+    def certificate_days(self) -> float | None:
+        """Until the certificate expires that the relay has shown last, if it has shown one."""
+        expires = None if self._study.relay is None else self._tunnel.certificate_expires
+        return None if expires is None else (expires - time.time()) / _DAY_SECONDS
+
     def where(self, peer: Member) -> str:
         return self._study.route(self._me, peer)
 
@@ -56,7 +67,10 @@ class Routes:
         """Within the block, calls that come through the relay are passed to the `local` port."""
         if self._study.relay is not None and local is not None:
             everywhere = {"": LOOPBACK.host, "0.0.0.0": LOOPBACK.host, "::": "::1"}
-            self._spawn(self._listen(Address(everywhere.get(local.host, local.host), local.port)))
+            local = Address(everywhere.get(local.host, local.host), local.port)
+            self._spawn(self._listen(local))
+            if self._study.standing and self._me == self._study.coordinator:
+                self._spawn(self._answer_in_advance(local))
         try:
             yield
         finally:
@@ -89,13 +103,14 @@ class Routes:
         async with contextlib.AsyncExitStack() as stack:
             opened = await stack.enter_async_context(self._tunnel.open(peer.key))
             ours, theirs = [await asyncio.open_connection(sock=end) for end in socket.socketpair()]
-
-            async def carry(held: contextlib.AsyncExitStack) -> None:
-                async with held:
-                    await self._splice(opened, theirs)
-
-            self._spawn(carry(stack.pop_all()))
+            self._spawn(self._splice_held(stack.pop_all(), opened, theirs))
         return ours
+
+    async def _splice_held(
+        self, held: contextlib.AsyncExitStack, opened: "ClientConnection", stream: Stream
+    ) -> None:
+        async with held:
+            await self._splice(opened, stream)
 
     async def try_to_reach(self, peer: Member, seconds: float) -> None:
         _, writer = await self._open_as_planned(peer, seconds)
@@ -142,6 +157,16 @@ class Routes:
             except (OSError, HushsumError) as error:
                 self.trouble = describe_trouble(error) if isinstance(error, OSError) else str(error)
                 await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _answer_in_advance(self, local: Address) -> None:
+        while True:
+            try:
+                async with contextlib.AsyncExitStack() as stack:
+                    opened = await stack.enter_async_context(self._tunnel.open(call=NEXT_CALL))
+                    stream = await asyncio.open_connection(*local)
+                    self._spawn(self._splice_held(stack.pop_all(), opened, stream))
+            except (OSError, HushsumError):
+                await asyncio.sleep(4 * _RETRY_SECONDS)
 
     async def _carry(self, stream: Stream, **request: bytes) -> None:
         with contextlib.closing(stream[1]):

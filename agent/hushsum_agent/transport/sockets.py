@@ -18,6 +18,8 @@ Stream = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 LOOPBACK = Address("127.0.0.1", 0)
 _NEXT_ADDRESS_SECONDS = 0.25
+# On Windows, `os.strerror` knows no error of a socket.
+_FIRST_WINSOCK_CODE = 10_000
 
 
 class TunnelAddress(Address):
@@ -76,7 +78,7 @@ def listen_address(dialled: Address | None, given: str | None) -> Address:
 
 
 def cannot_listen(address: Address, code: int | None, flag: str = "--listen") -> InputError:
-    reason = os.strerror(code) if code and code > 0 else "the host name is unknown"
+    reason = _reason(code) if code and code > 0 else "the host name is unknown"
     advice = f"Give an address of this machine with {flag}."
     if code == errno.EADDRINUSE:
         reason = f"port {address.port} is already in use"
@@ -121,11 +123,19 @@ async def dial(address: Address, seconds: float) -> Stream:
     raise min(errors, key=lambda error: not isinstance(error, ConnectionRefusedError))
 
 
+def _reason(code: int) -> str:
+    if sys.platform == "win32" and code >= _FIRST_WINSOCK_CODE:
+        import ctypes
+
+        return ctypes.FormatError(code).rstrip(".")
+    return os.strerror(code)
+
+
 def describe_trouble(error: BaseException) -> str:
     if isinstance(error, TimeoutError):
         return "no answer"
     if isinstance(error, socket.gaierror):
         return "the host name is unknown"
     if isinstance(error, OSError):
-        return os.strerror(error.errno).lower() if error.errno else error.strerror or "no route"
+        return _reason(error.errno).lower() if error.errno else error.strerror or "no route"
     return "the connection closed" if isinstance(error, EOFError) else "not a Hushsum answer"

@@ -8,6 +8,7 @@ from typing import Protocol
 from hushsum_agent.transport.client import CONNECTION_TROUBLE, call_coordinator
 from hushsum_agent.transport.routes import Routes
 from hushsum_agent.transport.sockets import describe_trouble
+from hushsum_core.errors import NotAdmittedError
 from hushsum_core.protocol import control, standing
 from hushsum_core.study import Study
 from hushsum_core.study.members import Member
@@ -29,10 +30,15 @@ class Talker(Protocol):
 
     def disconnected(self, trouble: str) -> None: ...
 
+    def not_admitted(self, error: NotAdmittedError) -> None: ...
+
     def beat(self, now: float) -> None: ...
 
 
-async def stay_connected(study: Study, identity: Identity, me: Member, talker: Talker) -> None:
+async def stay_connected(
+    study: Study, identity: Identity, me: Member, talker: Talker
+) -> float | None:
+    """Returns the days that the relay's certificate has left, if it has shown one."""
     routes = Routes(study, identity, me)
     timeouts = study.timeouts
     process = os.urandom(16)
@@ -53,13 +59,20 @@ async def stay_connected(study: Study, identity: Identity, me: Member, talker: T
                     f"{routes.where(study.coordinator)} ({describe_trouble(error)})"
                 )
                 await asyncio.sleep(_REDIAL_SECONDS)
+            except NotAdmittedError as error:
+                talker.not_admitted(error)
+                await asyncio.sleep(2 * _REDIAL_SECONDS)
 
     async with routes.running(None):
         talking = asyncio.create_task(talk())
         try:
             while not (await asyncio.wait([talking], timeout=timeouts.heartbeat))[0]:
                 talker.beat(asyncio.get_running_loop().time())
-            talking.result()
+                if talker.done:
+                    break
+            else:
+                talking.result()
         finally:
             talking.cancel()
             await asyncio.wait([talking])
+    return routes.certificate_days

@@ -7,6 +7,7 @@ import logging
 import os
 import ssl
 from collections.abc import AsyncIterator
+from http import HTTPStatus
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import (
@@ -25,13 +26,20 @@ from hushsum_agent.transport.liveness import (
 )
 from hushsum_agent.transport.proxies import proxy_for
 from hushsum_agent.transport.sockets import NotConnectedError, Stream, describe_trouble
-from hushsum_core.errors import InputError
+from hushsum_core.errors import InputError, NotAdmittedError
 from hushsum_core.protocol import relay, wire
 from hushsum_core.protocol.control import PROTOCOL_VERSION
 from hushsum_keydist.identity import Identity
 
 _OPEN_SECONDS = 6.0
 _CLOSE_SECONDS = 2.0
+# An answer in advance is renewed this often, which also shows the relay's present certificate.
+_ADVANCE_SECONDS = 60.0
+_X509_CERTIFICATE_EXPIRED = 10
+_WEBSOCKET_ADVICE = (
+    "; a proxy on the way does not pass WebSockets on, and Squid with ssl-bump needs "
+    "`http_upgrade_request_protocols websocket allow all`"
+)
 
 # Its log could hold the proxy's password, and says nothing that our errors do not.
 _library_log = logging.getLogger("hushsum.tunnel.websockets")
@@ -59,14 +67,18 @@ class Tunnel:
         self._identity = identity
         self._proxy = proxy_for(url)
         self._tls = _trusting(os.environ.get("SSL_CERT_FILE")) if url.startswith("wss") else None
+        self.certificate_expires: float | None = None
 
     @contextlib.asynccontextmanager
     async def open(self, to: bytes = b"", call: bytes = b"") -> AsyncIterator[ClientConnection]:
         """A WebSocket that the relay has admitted for this `relay.SignIn`."""
         socket = await self._connect()
+        if certificate := socket.transport.get_extra_info("peercert"):
+            self.certificate_expires = ssl.cert_time_to_seconds(certificate["notAfter"])
+        patience = _ADVANCE_SECONDS if call == relay.NEXT_CALL else relay.ANSWER_SECONDS
         try:
             try:
-                async with asyncio.timeout(_OPEN_SECONDS + relay.ANSWER_SECONDS):
+                async with asyncio.timeout(_OPEN_SECONDS + patience):
                     await self._request(socket, to, call)
             except (ConnectionClosed, wire.MalformedError):
                 raise OSError(None, "the relay closed the connection") from None
@@ -113,12 +125,16 @@ class Tunnel:
                 return f"{answer}; it wants a valid user and password in https_proxy"
             return answer
         if isinstance(error, ssl.SSLCertVerificationError):
+            if error.verify_code == _X509_CERTIFICATE_EXPIRED:
+                return "the certificate has expired; ask the hub's keeper to renew it"
             return (
                 f"the certificate is not trusted: {error.verify_message.rstrip('.')}; name a "
                 "private authority's file in SSL_CERT_FILE"
             )
         if isinstance(error, InvalidStatus):
-            return f"its address answered HTTP {error.response.status_code}, not as a relay"
+            status = error.response.status_code
+            advice = _WEBSOCKET_ADVICE if status == HTTPStatus.UPGRADE_REQUIRED else ""
+            return f"its address answered HTTP {status}, not as a relay{advice}"
         if isinstance(error, ProxyError):
             return "the proxy gave no valid answer"
         if isinstance(error, ssl.SSLError | WebSocketException):
@@ -129,7 +145,7 @@ class Tunnel:
     async def _request(self, socket: ClientConnection, to: bytes, call: bytes) -> None:
         challenge = wire.unpack(await socket.recv(decode=False), relay.Challenge)
         if challenge.version != PROTOCOL_VERSION:
-            raise InputError(
+            raise NotAdmittedError(
                 f"The relay {self._url} speaks protocol version {challenge.version}, and this "
                 f"Hushsum speaks version {PROTOCOL_VERSION}. Install the same Hushsum on both.",
                 public="the relay speaks another protocol version",
@@ -139,9 +155,9 @@ class Tunnel:
         await socket.send(wire.pack(relay.SignIn(self._identity.public, to, call, signature)))
         reply = wire.unpack(await socket.recv(decode=False), relay.Reply)
         if not reply.admitted:
-            raise InputError(
-                f"The relay {self._url} has other keys or another address in its study file. Start "
-                "it with the same study.",
+            raise NotAdmittedError(
+                f"The relay {self._url} has other keys or another address in its study file. Ask "
+                "whoever runs it to compare the two study files.",
                 public="the relay has another study",
             )
         if not reply.connected:

@@ -14,7 +14,7 @@ from hushsum_core.limits import MAX_EDGES, MAX_PERIOD, require_within
 Edge = tuple[int, int]
 EdgeSet = tuple[Edge, ...]
 
-GRAPH_NAMES = ("ring", "chords", "exponential", "complete")
+GRAPH_NAMES = ("ring", "chords", "exponential", "complete", "wheel")
 LEADER = 0
 
 
@@ -113,10 +113,13 @@ def named_graph(name: str, size: int) -> Graph:
         "chords": [1],
         "exponential": [2**j for j in range((size - 1).bit_length())],
         "complete": list(range(1, size)),
+        "wheel": [1],
     }[name]
     edges = {(i, (i + hop) % size) for i in range(size) for hop in hops}
     if name == "chords":
         edges |= {(i, (i + size // 2) % size) for i in range(0, size, 2)}
+    if name == "wheel":
+        edges |= {spoke for i in range(1, size) for spoke in ((LEADER, i), (i, LEADER))}
     return Graph(size, (tuple(sorted(edges)),))
 
 

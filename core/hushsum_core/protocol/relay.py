@@ -15,6 +15,8 @@ PING_SECONDS = 5.0
 SILENT_INTERVALS = 4
 # How long a caller is kept waiting for the member that it has called.
 ANSWER_SECONDS = 10.0
+# The `call` of a member that answers the next one in advance, which spares its caller the wait.
+NEXT_CALL = b"next"
 # For both ends of every WebSocket. Ciphertext does not compress.
 WEBSOCKET_OPTIONS: dict[str, Any] = {
     "compression": None,

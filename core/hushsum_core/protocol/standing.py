@@ -10,19 +10,26 @@ from hushsum_core.protocol.control import AlreadyConnected, Count, End, Message,
 
 Names = tuple[Annotated[str, msgspec.Meta(max_length=limits.MAX_NAME_CHARS)], ...]
 State = Literal["queued", "missing", "review", "approval", "running", "blocked"]
+# All that others hear of why a site is not ready.
+Trouble = Literal["", "table", "disk", "ledger", "policy", "files"]
+_TROUBLES = {
+    "": "",
+    "table": "its table cannot be read",
+    "disk": "its state folder is full or cannot be written",
+    "ledger": "its ledger cannot be used",
+    "policy": "its policy refuses the study",
+    "files": "its changed study or site file cannot be used",
+}
 
 # Even a slow link carries so much between two signs of life.
 _PIECE_BYTES = 2**16
 
 
 class Ping(Message, frozen=True):
-    """A sign of life. A site lists the short ids of the requests that wait for its owner.
-
-    In a run, `unreached` is whom it has no connection to, and why.
-    """
+    """A sign of life. A site lists the short ids of the requests that wait for its owner."""
 
     waiting: Annotated[tuple[Text, ...], msgspec.Meta(max_length=limits.MAX_WAITING)] = ()
-    unreached: Text = ""
+    trouble: Trouble = ""
 
 
 class Columns(Message, frozen=True):
@@ -78,10 +85,39 @@ class Progress(Message, frozen=True):
     step: Count = 0
 
 
-class Overview(Message, frozen=True):
-    """For each party in turn, its columns, or None if it is not up."""
+class Health(msgspec.Struct, frozen=True):
+    """One site, as the coordinator knows it. `waiting` counts the requests for its owner.
 
-    columns: tuple[Names | None, ...]
+    `differences` names where its copy of the study is not the coordinator's.
+    """
+
+    name: str
+    up: bool = False
+    trouble: Trouble = ""
+    waiting: Count = 0
+    differences: str = ""
+
+    @property
+    def ready(self) -> bool:
+        return self.up and not self.trouble
+
+    @property
+    def cause(self) -> str:
+        return _TROUBLES[self.trouble]
+
+
+class Overview(Message, frozen=True):
+    """Each site of the coordinator's study, and by name the `columns` of those that are up."""
+
+    sites: tuple[Health, ...] = ()
+    columns: dict[str, Names] = msgspec.field(default_factory=dict)
+
+
+class InRun(Message, frozen=True):
+    """A message of `protocol.control` for a request's run, which so needs no new connection."""
+
+    request: Token
+    packed: bytes
 
 
 class Start(Message, frozen=True):
@@ -114,8 +150,10 @@ class More(Message, frozen=True):
     """The analyst's call for another `Piece`, so that the coordinator floods no slow link."""
 
 
-Upward = Ping | Columns | Look | Ask | Verdict | Answer | Piece | More
-Downward = Progress | Overview | Ask | Start | Again | Answers | Piece | AlreadyConnected | End
+Upward = Ping | Columns | Look | Ask | Verdict | Answer | Piece | More | InRun
+Downward = (
+    Progress | Overview | Ask | Start | Again | Answers | Piece | InRun | AlreadyConnected | End
+)
 
 
 def pieces(message: Answer | Answers) -> list[Piece]:

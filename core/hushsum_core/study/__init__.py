@@ -21,6 +21,7 @@ from hushsum_core.study.members import Member
 from hushsum_core.study.plan import UNNAMED, Plan
 
 FINGERPRINT_DIGITS = 12
+_LABEL_DIGITS = 6
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,17 @@ class Study:
         return self.fixed_model is None and self.plan is None
 
     @property
+    def is_directory(self) -> bool:
+        """Whether copies may differ, so long as the members of each run agree on that run."""
+        return self.standing and self.version >= 3
+
+    @property
+    def label(self) -> str:
+        """What tells it from a site's other studies, whoever joins or leaves."""
+        hub = self.coordinator
+        return _digest((hub.key, self.relay or str(hub.address))).hex()[:_LABEL_DIGITS]
+
+    @property
     def dimension(self) -> int | None:
         return None if self.fixed_model is None else self.fixed_model.dimension
 
@@ -57,6 +69,16 @@ class Study:
     def keeps_result(self) -> bool:
         """Whether its request goes on without the analyst, who can fetch the result later."""
         return self.plan is not None and (self.version >= 3 or not self.plan.is_single)
+
+    def part_for(self, asker: Member, names: Sequence[str]) -> "Study":
+        """What the members of one run must agree on, in a directory."""
+        places = [place for place, name in enumerate(self.names) if name in names]
+        return dataclasses.replace(
+            self,
+            parties=tuple(self.parties[place] for place in places),
+            graph=self.graph_among(places),
+            analysts=(asker,),
+        )
 
     def running(self, plan: Plan, method: str) -> "Study":
         """This study among the plan's sites, with the plan to run."""
@@ -129,7 +151,8 @@ class Study:
             if struct is not None
             for name, value in changed_fields(struct).items()
         }
-        fields["run.graph"] = self.graph.edge_sets if self.graph_file else self.run.graph
+        is_listed = self.graph_file or (self.is_directory and self.run.graph not in GRAPH_NAMES)
+        fields["run.graph"] = self.graph.edge_sets if is_listed else self.run.graph
         if self.version > 1:
             fields["version"] = self.version
             if isinstance(formula := fields.get("model.formula"), str):
@@ -173,6 +196,9 @@ class Study:
 
     def caller_with(self, key: bytes) -> int | None:
         return next((i for i, caller in enumerate(self.callers) if caller.key == key), None)
+
+    def member_with(self, key: bytes) -> Member | None:
+        return next((caller for caller in self.callers if caller.key == key), None)
 
     def graph_among(self, members: Sequence[int]) -> Graph:
         """The graph when only `members` take part. A named one is laid anew over them."""

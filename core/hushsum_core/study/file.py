@@ -22,6 +22,7 @@ from hushsum_core.study.members import (
     parse_relay,
 )
 from hushsum_core.study.toml import convert, parse_tables
+from hushsum_core.study.watched import Watched
 
 STUDY_VERSIONS = (1, 2, 3)
 
@@ -32,10 +33,12 @@ EDGES_FILE = "edges.txt"
 class _Entry(msgspec.Struct):
     key: str
     address: str | None = None
+    contact: str = ""
 
 
 class _Analyst(msgspec.Struct):
     key: str
+    contact: str = ""
 
 
 class _Relay(msgspec.Struct):
@@ -61,6 +64,13 @@ def load_study(path: str | Path) -> Study:
         raise InputError(f"{path}: {error}") from None
 
 
+def watch_study(path: Path) -> Watched[Study]:
+    def edge_list(study: Study) -> list[Path]:
+        return [] if study.graph_file is None else [study.graph_file]
+
+    return Watched(lambda: load_study(path), [path], edge_list)
+
+
 def parse_study(text: str, folder: Path) -> Study:
     """`folder` is where a relative edge-list path starts."""
     tables = parse_tables(text, STUDY_VERSIONS)
@@ -69,6 +79,9 @@ def parse_study(text: str, folder: Path) -> Study:
     asked = run.get("method") if isinstance(run, dict) else None
     if isinstance(model, dict) and isinstance(run, dict):
         run.setdefault("method", _default_method(tables["version"], "dimension" in model))
+        if tables["version"] >= 3 and "model" not in tables:
+            # Every party is then one hop from the leader, so a total takes the least time.
+            run.setdefault("graph", "wheel")
     file = convert(tables, _StudyFile, "`hushsum init` writes a study to compare with.")
     _check_model(file)
     if file.model is not None:
@@ -79,7 +92,7 @@ def parse_study(text: str, folder: Path) -> Study:
     coordinator = _member("the coordinator", "coordinator", file.coordinator)
     parties = tuple(_member(name, f"parties.{name}", file.parties[name]) for name in names)
     analysts = tuple(
-        _member(name, f"analysts.{name}", _Entry(entry.key))
+        _member(name, f"analysts.{name}", _Entry(entry.key, None, entry.contact))
         for name, entry in file.analysts.items()
     )
     _check_distinct([coordinator, *parties, *analysts])
@@ -135,10 +148,13 @@ def format_study(study: Study) -> str:
 
     def entry(member: Member) -> dict[str, str]:
         address = {} if member.address is None else {"address": str(member.address)}
-        return address | {"key": format_public_key(member.key)}
+        contact = {"contact": member.contact} if member.contact else {}
+        return address | {"key": format_public_key(member.key)} | contact
 
     analysts = {analyst.name: entry(analyst) for analyst in study.analysts}
     run = changed_fields(study.run) | {"method": study.run.method}
+    if study.is_directory:
+        run["graph"] = study.run.graph
     if study.graph_file is not None:
         run["graph"] = str(study.graph_file.resolve())
     return tomli_w.dumps(
@@ -157,7 +173,8 @@ def format_study(study: Study) -> str:
 def _member(name: str, table: str, entry: _Entry) -> Member:
     key = parse_public_key(entry.key, f"The key in [{table}]")
     where = f"The address in [{table}]"
-    return Member(name, key, None if entry.address is None else parse_address(entry.address, where))
+    address = None if entry.address is None else parse_address(entry.address, where)
+    return Member(name, key, address, entry.contact)
 
 
 def _check_distinct(members: list[Member]) -> None:

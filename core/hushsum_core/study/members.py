@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from hushsum_core.errors import InputError
+from hushsum_core.errors import InputError, printable
 
 _PREFIX = "ed25519:"
 _FORM = re.compile(
@@ -30,11 +30,17 @@ class Member:
     """A party or the coordinator. `key` is raw Ed25519; `address` is where the others dial.
 
     A member without an address can only dial out, and the relay carries its traffic.
+    `contact` is for people, and is no part of a fingerprint.
     """
 
     name: str
     key: bytes
     address: Address | None
+    contact: str = ""
+
+    @property
+    def with_contact(self) -> str:
+        return f"{self.name} ({printable(self.contact, 200)})" if self.contact else self.name
 
 
 def parse_address(text: str, what: str, *, to_bind: bool = False) -> Address:

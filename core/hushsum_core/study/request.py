@@ -7,15 +7,17 @@ from typing import Annotated
 
 import msgspec
 
-from hushsum_core.errors import InputError
+from hushsum_core.errors import InputError, listed
 from hushsum_core.models.model import Model, changed_fields
 from hushsum_core.protocol import wire
 from hushsum_core.protocol.control import Count, Token
+from hushsum_core.protocol.standing import Names
 from hushsum_core.study import Study
 from hushsum_core.study.members import Member
 from hushsum_core.study.plan import PLAN_METHOD, PLAN_VERSION, UNNAMED, Plan
 
 SHORT_ID_DIGITS = 8
+_HINT_BYTES = 4
 
 
 class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -23,6 +25,9 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     The answer is sealed to the two fresh keys, which also make each request unique. The `id` does
     not travel: it is the hash of the bytes that were signed.
+
+    If the study is a directory, the digest is that of its part for the asker and these `parties`.
+    `hints` has the start of each field's digest, only so that a difference can be named.
     """
 
     study: Token
@@ -32,6 +37,8 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     time: Count
     ephemeral_key: Token
     kem_key: Annotated[bytes, msgspec.Meta(max_length=1184)]
+    parties: Names = ()
+    hints: dict[str, Token] = {}
     id: bytes = b""
 
     def body(self) -> bytes:
@@ -53,10 +60,24 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return self.subject[:SHORT_ID_DIGITS]
 
     def asked_by(self, study: Study) -> Member:
-        caller = study.caller_with(self.asker)
-        if self.study != study.digest or caller is None:
+        if (asker := study.member_with(self.asker)) is None:
             raise _invalid("is not from a member of this study")
-        return study.callers[caller]
+        return asker
+
+    def _agreed_part(self, standing: Study) -> Study:
+        part = standing
+        if standing.is_directory:
+            if unknown := [name for name in self.parties if name not in standing.names]:
+                raise _invalid(f"is for {listed(unknown)}, whom this copy of the study lacks")
+            if len(set(self.parties)) < 2:
+                raise _invalid("names fewer than two sites")
+            part = standing.part_for(self.asked_by(standing), self.parties)
+        if self.study != part.digest:
+            ours = hints_of(part)
+            differing = [name for name in ours if ours[name] != self.hints.get(name)]
+            where = f", which differs in {listed(differing, 3)}" if self.hints and differing else ""
+            raise _invalid(f"is from another copy of the study{where}")
+        return part
 
     def study_in(self, standing: Study) -> Study:
         """The study of this one run. Its digest, and so each of its keys, depends on the id."""
@@ -66,13 +87,17 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise _invalid(f"has a plan of version {self.plan.version}, which needs an upgrade")
         if not (self.plan.is_single or self.method == PLAN_METHOD):
             raise _invalid(f"has a plan, which only {PLAN_METHOD} computes")
-        run = standing.running(self.plan, self.method)
+        run = self._agreed_part(standing).running(self.plan, self.method)
         return dataclasses.replace(run, parent=standing, request=self.id)
 
     def describe(self) -> str:
         if self.plan.is_single:
             return describe_model(self.plan.steps[UNNAMED])
         return f"the plan {self.plan.title!r}, with {len(self.plan.steps):,} step(s)"
+
+
+def hints_of(study: Study) -> dict[str, bytes]:
+    return {name: digest[:_HINT_BYTES] for name, digest in study.field_digests.items()}
 
 
 def request_id_of(body: bytes) -> bytes:

@@ -79,8 +79,8 @@ def write_study(
     version: int = 2,
 ) -> Study:
     """A study from each member's NAME=KEY[@ADDRESS] and the coordinator's KEY."""
-    sites = _named("--party", parties)
-    askers = _named("--analyst", analysts)
+    sites = named_entries("--party", parties)
+    askers = named_entries("--analyst", analysts)
     check_names([name for name, _ in sites], [name for name, _ in askers])
     if model is not None:
         model_formula(model)
@@ -100,7 +100,7 @@ def write_study(
     return study
 
 
-def _named(flag: str, entries: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
+def named_entries(flag: str, entries: Sequence[str]) -> list[tuple[str, dict[str, str]]]:
     named = [entry.rpartition("=") for entry in entries]
     if not all(name for name, _, _ in named):
         raise InputError(f"Give each {flag} as NAME=KEY. A party's may end in @HOST:PORT.")

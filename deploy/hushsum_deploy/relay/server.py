@@ -11,7 +11,7 @@ import os
 import socket
 import ssl
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from websockets.asyncio.server import ServerConnection, broadcast, serve
@@ -36,6 +36,7 @@ _GREETING_SECONDS = 10.0
 _ABSENCE_SECONDS = 2.0
 _LISTENING = b""
 _BACKLOG = 1024
+_TICK = 0.25
 # A caller that makes way keeps its file for a few turns of the loop, so few may come in each turn.
 _ACCEPTS_PER_TURN = 16
 
@@ -50,16 +51,27 @@ class Relay:
 
     def __init__(self, study: Study) -> None:
         self._url = study.relay or ""
+        self._streams: dict[tuple[bytes, bytes], list[ServerConnection]] = defaultdict(list)
+        self._calls: dict[bytes, tuple[bytes, asyncio.Future[ServerConnection]]] = {}
+        self._in_advance: dict[bytes, ServerConnection] = {}
+        self._strangers: dict[ServerConnection, None] = {}
+        self._signed_in: dict[ServerConnection, bytes] = {}
+        self.adopt(study)
+
+    def adopt(self, study: Study) -> None:
+        """Admit this study's members from now on, and cut off all others."""
         self._names = {each.key: each.name for each in (study.coordinator, *study.callers)}
         self._most_streams = limits.MAX_STREAMS
         if study.standing:
             # One key may have a site, its run and several analyses at once.
             self._most_streams += limits.MAX_ANALYST_CONNECTIONS
-        self._streams: dict[tuple[bytes, bytes], list[ServerConnection]] = defaultdict(list)
-        self._calls: dict[bytes, tuple[bytes, asyncio.Future[ServerConnection]]] = {}
-        self._strangers: dict[ServerConnection, None] = {}
         # At the start of a run, both ends of every edge dial at once.
         self.most_strangers = limits.SPARE_CALLERS + 2 * (len(study.graph.edges) + len(self._names))
+        # For callers in TLS, for those that have yet to sign in, and for the members' own streams.
+        allow_open_files(4 * self.most_strangers)
+        for caller, key in self._signed_in.items():
+            if key not in self._names:
+                caller.transport.abort()
 
     def arrive(self, caller: ServerConnection) -> None:
         """The oldest makes way, so idle strangers can neither use up memory nor lock anyone out."""
@@ -76,6 +88,8 @@ class Relay:
                 request = await self._authenticate(caller)
             if request is None:
                 await caller.send(wire.pack(relay.Reply(admitted=False, connected=False)))
+            elif request.call == relay.NEXT_CALL:
+                await self._await_next_call(caller, request)
             elif request.call:
                 await self._answer(caller, request)
             elif request.to:
@@ -96,6 +110,8 @@ class Relay:
         except ForgeryError:
             return None
         self._strangers.pop(caller, None)
+        self._signed_in[caller] = request.key
+        caller.connection_lost_waiter.add_done_callback(lambda _: self._signed_in.pop(caller))
         return request
 
     @contextlib.contextmanager
@@ -126,8 +142,10 @@ class Relay:
         self._calls[call] = (request.to, answer)
         either: list[asyncio.Future[Any]] = [answer, caller.connection_lost_waiter]
         try:
-            # An older listener may be what is left of a connection that died in silence.
-            if listeners:
+            if (ready := self._in_advance.pop(request.to, None)) is not None:
+                answer.set_result(ready)
+            elif listeners:
+                # An older listener may be what is left of a connection that died in silence.
                 broadcast(listeners[-1:], call)
             for seconds in (_ABSENCE_SECONDS, relay.ANSWER_SECONDS - _ABSENCE_SECONDS):
                 await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
@@ -142,6 +160,14 @@ class Relay:
             await asyncio.gather(_copy(caller, called), _copy(called, caller))
         else:
             broadcast([caller], reply)
+
+    async def _await_next_call(self, called: ServerConnection, request: relay.SignIn) -> None:
+        if (older := self._in_advance.get(request.key)) is not None:
+            older.transport.abort()
+        self._in_advance[request.key] = called
+        await called.wait_closed()
+        if self._in_advance.get(request.key) is called:
+            del self._in_advance[request.key]
 
     async def _answer(self, called: ServerConnection, request: relay.SignIn) -> None:
         to, answer = self._calls.get(request.call, (None, None))
@@ -162,13 +188,16 @@ async def _copy(source: ServerConnection, target: ServerConnection) -> None:
     await close_when_delivered(target)
 
 
-async def run_relay(study: Study, listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+async def run_relay(
+    study: Study,
+    listener: socket.socket,
+    tls: ssl.SSLContext | None,
+    on_tick: Callable[[Relay], None] = lambda hub: None,
+) -> None:
     """Serve on a selector loop until cancelled. It keeps no state, so it may be restarted."""
     hub = Relay(study)
     # Callers inherit it. Without it, a small message can wait 40 ms for an acknowledgement.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    # For callers in TLS, for those that have yet to sign in, and for the members' own streams.
-    allow_open_files(4 * hub.most_strangers)
     entrance = Entrance(listener, hub.most_strangers)
 
     class Caller(WatchedConnection, ServerConnection):
@@ -191,4 +220,7 @@ async def run_relay(study: Study, listener: socket.socket, tls: ssl.SSLContext |
         )
         # asyncio has one number for the accepts in a turn and for the system's queue.
         entrance.listen(_BACKLOG)
-        await server.serve_forever()
+        async with server:
+            while True:
+                await asyncio.sleep(_TICK)
+                on_tick(hub)

@@ -1,8 +1,9 @@
 """A Docker Compose project. Each container mounts its own member's key and data, and no other."""
 
+import logging
 import shlex
 from collections.abc import Sequence
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from hushsum_core.errors import InputError
 from hushsum_core.study import Study
@@ -11,6 +12,12 @@ from hushsum_deploy.render import containers
 from hushsum_deploy.render.containers import Container, literal
 from hushsum_deploy.render.folder import RESTART_LOOP, Rendering
 
+Mount = dict[str, object]
+
+_log = logging.getLogger("hushsum")
+
+# A container sees a file that is replaced only if its whole folder is mounted.
+_STUDY_FOLDER = "study"
 # A mounted key keeps its owner and its mode 0600, so only that owner can read it.
 _USER = "${HUSHSUM_USER:?set it to the UID:GID that owns the keys}"
 
@@ -46,12 +53,16 @@ def render_compose(
 ) -> Rendering:
     files, planned = containers.plan_containers(study, members)
     _check_ports(planned)
-    services = {each.name: _service(each, image, list(files)) for each in planned}
+    study_mounts = [_mount(f"./{name}", f"{containers.STUDY_FOLDER}/{name}") for name in files]
+    if study.standing:
+        files = {f"{_STUDY_FOLDER}/{name}": text for name, text in files.items()}
+        study_mounts = [_mount(f"./{_STUDY_FOLDER}", containers.STUDY_FOLDER)]
+    services = {each.name: _service(each, image, study_mounts) for each in planned}
     project = containers.to_yaml({"services": services})
     return Rendering(
         {"compose.yaml": project, "run.sh": _script(study, planned), **files},
         f"sh {shlex.quote(str(folder.absolute() / 'run.sh'))}",
-        tuple(f"results/{each.member.label}" for each in planned if each.member.keeps_files),
+        tuple(f"results/{each.member.state}" for each in planned if each.member.keeps_files),
     )
 
 
@@ -81,24 +92,30 @@ def _script(study: Study, planned: Sequence[Container]) -> str:
     return script + (_RUN.format(names=names, judged=names) + _ROOT_CAUSE if names else "")
 
 
-def _service(container: Container, image: str, study_files: list[str]) -> dict[str, object]:
+def _service(container: Container, image: str, study_mounts: list[Mount]) -> dict[str, object]:
     member = container.member.anchored()
     published = container.published
     data_file = member.data and Path(member.data).name
-    mounts = [_mount(f"./{name}", f"{containers.STUDY_FOLDER}/{name}") for name in study_files]
-    mounts += [_mount(path, inside) for inside, path in container.mounts.items()]
+    sources = dict(container.mounts)
+    moved = {}
+    for flag, path in _followed_files(member).items():
+        inside = PurePosixPath(containers.INSIDE[flag])
+        del sources[str(inside)]
+        sources[str(inside.parent)] = str(path.parent)
+        moved[flag] = str(inside.with_name(path.name))
+    mounts = study_mounts + [_mount(path, inside) for inside, path in sources.items()]
     if member.data is not None:
         mounts.append(_mount(member.data, f"{containers.DATA_FOLDER}/{data_file}"))
     life: dict[str, object] = {"entrypoint": ["hushsum"], "restart": "always"}
     if not container.stays_up:
         life = {"entrypoint": ["sh", "-c", literal(RESTART_LOOP), "hushsum"]}
     if member.keeps_files:
-        results = f"./results/{member.label}"
+        results = f"./results/{member.state}"
         mounts.append(_mount(results, containers.RESULT_FOLDER, read_only=False))
     return {
         "image": literal(image),
         **life,
-        "command": container.arguments(data_file),
+        "command": container.arguments(data_file, moved),
         "init": True,
         "user": _USER,
         "environment": container.environment,
@@ -113,7 +130,27 @@ def _service(container: Container, image: str, study_files: list[str]) -> dict[s
     }
 
 
-def _mount(source: str, target: str, *, read_only: bool = True) -> dict[str, object]:
+def _followed_files(member: Placement) -> dict[str, Path]:
+    """A mount of one file misses its replacement, and a mount of its folder shows all beside it."""
+    followed = {}
+    own = set(map(Path, member.files.values()))
+    for flag, path in member.files.items() if member.stays_up else ():
+        if flag == "--key":
+            continue
+        beside = set(Path(path).parent.glob("*"))
+        if beside and beside <= own and not Path(path).is_symlink():
+            followed[flag] = Path(path)
+        else:
+            _log.warning(
+                "If %s is replaced, %s will not notice until it is restarted. Keep that file in a "
+                "folder of its own, and not as a link.",
+                path,
+                member.name,
+            )
+    return followed
+
+
+def _mount(source: str, target: str, *, read_only: bool = True) -> Mount:
     return {
         "type": "bind",
         "source": literal(source),

@@ -28,7 +28,7 @@ _RELAY_PORT = 7402
 # BLAS would start a thread for each of the host's cores, whatever the container's share.
 _ENVIRONMENT = {"HOME": "/tmp", "OPENBLAS_NUM_THREADS": str(CPUS)}
 # Each has a folder of its own, which also ends the name of its Secret.
-_INSIDE = {
+INSIDE = {
     "--key": "/key/private.key",
     "--site": "/site/site.toml",
     "--cert": "/cert/chain.pem",
@@ -54,18 +54,18 @@ class Container:
 
     @property
     def name(self) -> str:
-        return _service_name(self.member)
+        return self.member.service
 
     @property
     def stays_up(self) -> bool:
         return self.member.stays_up
 
-    def arguments(self, data_file: str | None) -> list[str]:
-        """`data_file` is inside `DATA_FOLDER`."""
+    def arguments(self, data_file: str | None, files: dict[str, str] | None = None) -> list[str]:
+        """`data_file` is inside `DATA_FOLDER`. `files` has any that are not at their usual path."""
         _, flags = take_flags(self.member.flags, ["--listen"])
         inside = replace(
             self.member,
-            files={flag: _INSIDE[flag] for flag in self.member.files},
+            files={flag: INSIDE[flag] for flag in self.member.files} | (files or {}),
             data=data_file and f"{DATA_FOLDER}/{data_file}",
             flags=flags if self.port is None else (f"--listen={self.port}", *flags),
         )
@@ -85,21 +85,17 @@ def plan_containers(
         check_tls(study, members)
         return bundle(study), [_container(member, whole=False) for member in members]
     coordinator, *parties = (
-        replace(listed, address=listed.address and listed.address._replace(host=_service_name(m)))
+        replace(listed, address=listed.address and listed.address._replace(host=m.service))
         for listed, m in zip(study.members, members, strict=False)
     )
     inner = replace(study, coordinator=coordinator, parties=tuple(parties))
     if study.relay is not None:
         *others, relay = members
-        inner = replace(inner, relay=f"ws://{_service_name(relay)}:{_RELAY_PORT}")
+        inner = replace(inner, relay=f"ws://{relay.service}:{_RELAY_PORT}")
         if relay.files:
             _log.warning("The whole study meets at %s, so --cert is not used.", inner.relay)
         members = [*others, replace(relay, files={})]
     return bundle(inner), [_container(member, whole=True) for member in members]
-
-
-def _service_name(member: Placement) -> str:
-    return f"hushsum-{member.label}"
 
 
 def _container(member: Placement, *, whole: bool) -> Container:
@@ -114,8 +110,8 @@ def _container(member: Placement, *, whole: bool) -> Container:
         raise InputError("A container listens on its port in the study. Leave --listen out.")
     anchored = member.anchored()
     variables = _authority(anchored.env) if anchored.env else {}
-    mounts = {_INSIDE[name]: path for name, path in (anchored.files | variables).items()}
-    environment = _ENVIRONMENT | {name: _INSIDE[name] for name in variables}
+    mounts = {INSIDE[name]: path for name, path in (anchored.files | variables).items()}
+    environment = _ENVIRONMENT | {name: INSIDE[name] for name in variables}
     if whole:
         return Container(member, mounts, environment | {"no_proxy": "*"}, port, None)
     return Container(member, mounts, environment, port, published)

@@ -34,6 +34,7 @@ def write_rendering(rendering: Rendering, folder: Path) -> None:
             if path.exists() and _MARK.encode() not in path.read_bytes():
                 raise InputError(f"{path} is not from `hushsum deploy`. Give another --out.")
         for name, text in rendering.files.items():
+            (folder / name).parent.mkdir(exist_ok=True)
             start = text.index("\n") + 1 if name.endswith((".sh", ".sbatch")) else 0
             write_atomically(folder / name, (text[:start] + _MARK + text[start:]).encode())
         for name in rendering.folders:

@@ -14,8 +14,6 @@ from hushsum_deploy.render import containers
 from hushsum_deploy.render.containers import USER_ID, Container
 from hushsum_deploy.render.folder import MOST_STARTS, Rendering
 
-_STUDY_MAP = "hushsum-study"
-
 Manifest = dict[str, object]
 
 _log = logging.getLogger("hushsum")
@@ -29,14 +27,14 @@ def render_kubernetes(
     limits.require_within(
         size, limits.MAX_CONFIG_MAP_BYTES, "bytes in a ConfigMap", "Shorten the study."
     )
-    manifests = [_manifest("v1", "ConfigMap", _STUDY_MAP) | {"data": files}]
+    manifests = [_manifest("v1", "ConfigMap", _study_map(planned[0])) | {"data": files}]
     for each in planned:
         if each.port is not None:
             manifests.append(_service(each))
         if each.member.keeps_files:
             manifests.append(_result_claim(each))
         manifests.append((_deployment if each.stays_up else _job)(each, image))
-    claims = ", ".join(f"{each.name}-data" for each in planned if each.member.data is not None)
+    claims = ", ".join(_claim(each, "data") for each in planned if each.member.data is not None)
     script, manifest = (shlex.quote(str(folder / n)) for n in ("secrets.sh", "hushsum.yaml"))
     return Rendering(
         {"hushsum.yaml": containers.to_yaml(*manifests), "secrets.sh": _secrets_script(planned)},
@@ -59,6 +57,14 @@ def _secrets_script(planned: Sequence[Container]) -> str:
             script += f'kubectl "$@" create secret generic {name} '
             script += f"{flag}=/dev/stdin < {shlex.quote(path)}\n"
     return script
+
+
+def _study_map(container: Container) -> str:
+    return f"hushsum-study{container.member.suffix}"
+
+
+def _claim(container: Container, kind: str) -> str:
+    return f"hushsum-{container.member.state}-{kind}"
 
 
 def _secret_name(container: Container, inside: str) -> str:
@@ -109,7 +115,7 @@ def _network(text: str) -> str:
 def _result_claim(container: Container) -> Manifest:
     """It outlives a pod, so the next one finds the checkpoint and the owner finds the result."""
     spec = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}}
-    return _manifest("v1", "PersistentVolumeClaim", f"{container.name}-result") | {"spec": spec}
+    return _manifest("v1", "PersistentVolumeClaim", _claim(container, "result")) | {"spec": spec}
 
 
 def _job(container: Container, image: str) -> Manifest:
@@ -136,7 +142,7 @@ def _deployment(container: Container, image: str) -> Manifest:
 def _volumes(container: Container) -> dict[str, Manifest]:
     """By the folder where each is mounted."""
     volumes: dict[str, Manifest] = {
-        containers.STUDY_FOLDER: {"configMap": {"name": _STUDY_MAP}},
+        containers.STUDY_FOLDER: {"configMap": {"name": _study_map(container)}},
         "/tmp": {"emptyDir": {}},
     }
     for inside in container.mounts:
@@ -144,10 +150,10 @@ def _volumes(container: Container) -> dict[str, Manifest]:
         secret = {"secretName": _secret_name(container, inside), "defaultMode": 0o440}
         volumes[str(PurePosixPath(inside).parent)] = {"secret": secret}
     if container.member.keeps_files:
-        results = {"claimName": f"{container.name}-result"}
+        results = {"claimName": _claim(container, "result")}
         volumes[containers.RESULT_FOLDER] = {"persistentVolumeClaim": results}
     if container.member.data is not None:
-        claim = {"claimName": f"{container.name}-data", "readOnly": True}
+        claim = {"claimName": _claim(container, "data"), "readOnly": True}
         volumes[containers.DATA_FOLDER] = {"persistentVolumeClaim": claim}
     return volumes
 

@@ -38,7 +38,7 @@ Restart=on-abnormal
 OOMPolicy=continue
 """
 _KEEPS_FILES = """\
-StateDirectory=hushsum/{label}
+StateDirectory=hushsum/{state}
 StateDirectoryMode=0700
 """
 _STAYS_UP = """\
@@ -58,19 +58,17 @@ def render_systemd(
     if not re.fullmatch(r"\w[\w.@-]*", user, re.ASCII):
         raise InputError(f"{user!r} is not the name of an account. Give one with --user.")
     check_tls(study, members)
-    units = {_name(member): _unit(member.anchored(), folder, user) for member in members}
+    units = {
+        f"{member.service}.service": _unit(member.anchored(), folder, user) for member in members
+    }
     paths = shlex.join(str(folder / name) for name in units)
-    enable = "".join(f"sudo systemctl enable {_name(m)}\n" for m in members if m.stays_up)
+    enable = "".join(f"sudo systemctl enable {m.service}.service\n" for m in members if m.stays_up)
     return Rendering(
         units | bundle(study),
         f"# The account {user} must be able to read the study, and each key and table.\n"
         f"sudo cp {paths} /etc/systemd/system/\n"
         f"sudo systemctl daemon-reload\n{enable}sudo systemctl start {' '.join(units)}",
     )
-
-
-def _name(member: Placement) -> str:
-    return f"hushsum-{member.label}.service"
 
 
 def _own_account() -> str:
@@ -82,7 +80,7 @@ def _own_account() -> str:
 
 def _unit(member: Placement, folder: Path, user: str) -> str:
     study = str(folder / STUDY_FILE)
-    out = f"{STATE_FOLDER}/{member.label}"
+    out = f"{STATE_FOLDER}/{member.state}"
     words = [*member.command, *member.arguments(study, out)]
     if not words[0].startswith("/"):
         raise InputError(f"systemd cannot start {words[0]!r}. Give --command a full path.")
@@ -94,7 +92,7 @@ def _unit(member: Placement, folder: Path, user: str) -> str:
     if member.env:
         unit += f"EnvironmentFile={_pattern(member.env)}\n"
     if member.keeps_files:
-        unit += _KEEPS_FILES.format(label=member.label)
+        unit += _KEEPS_FILES.format(state=member.state)
     return unit + (_STAYS_UP if member.stays_up else _RUNS_ONCE)
 
 

@@ -6,6 +6,7 @@ import math
 import os
 import shlex
 import signal
+import sys
 from collections.abc import AsyncIterator, Callable, Sequence
 from subprocess import PIPE
 
@@ -122,8 +123,9 @@ class RemoteHost:
                 await asyncio.wait_for(self._stopping.wait(), 0.5)
         pipe.close()
         await asyncio.sleep(2 * protocol.STOP_SECONDS)
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(group, signal.SIGKILL)
+        if sys.platform != "win32":
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(group, signal.SIGKILL)
 
     async def _collect(self, output: asyncio.StreamReader) -> None:
         async for line in _lines(output):

@@ -39,7 +39,7 @@ class MetricsLog:
 
     def add(self, metrics: Metrics) -> None:
         """Keep one line a second, and each change in the run's state or in who has joined."""
-        joined = [party.joined for party in metrics.parties]
+        joined = [party.joined for party in metrics.parties], metrics.sites
         # A standing study may be idle for months.
         second = int(metrics.seconds) if metrics.requests is None or metrics.attempt else None
         mark = (second, metrics.state, metrics.attempt, joined, metrics.hold_up, metrics.detours)
@@ -83,6 +83,7 @@ def _line(metrics: Metrics) -> bytes:
         "detours": metrics.detours,
         "refused_callers": metrics.refused,
         "parties": metrics.parties,
+        **({"sites": metrics.sites} if metrics.sites else {}),
     }
     return msgspec.json.encode(fields)
 
@@ -101,6 +102,7 @@ class _Snapshot(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from _of_the_run(self._metrics)
         yield from _of_each_party(self._metrics)
+        yield from _of_each_site(self._metrics)
         yield _of_each_detour(self._metrics)
 
 
@@ -116,6 +118,7 @@ def _of_the_run(metrics: Metrics) -> Iterator[Metric]:
         ("edges", "Edges in the graph.", len(metrics.edges)),
         ("active_edges", "Edges active in the slowest party's round.", metrics.active_edges),
         ("refused_callers_total", "Callers that the coordinator turned away.", metrics.refused),
+        ("certificate_days", "Until the relay's certificate expires.", metrics.certificate_days),
     ):
         if value is not None:
             yield _family(name, meaning, None, {"": value})
@@ -136,6 +139,15 @@ def _of_each_party(metrics: Metrics) -> Iterator[Metric]:
     ):
         values = {party.name: getattr(party, field) for party in parties}
         yield _family(f"party_{name}", meaning, "party", values)
+
+
+def _of_each_site(metrics: Metrics) -> Iterator[Metric]:
+    for name, meaning, field in (
+        ("site_ready", "1 if the site is up and could run a request.", "ready"),
+        ("site_waiting_requests", "Requests that wait for the site's owner.", "waiting"),
+    ):
+        if values := {site.name: getattr(site, field) for site in metrics.sites}:
+            yield _family(name, meaning, "party", values)
 
 
 def _of_each_detour(metrics: Metrics) -> Metric:

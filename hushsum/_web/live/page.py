@@ -23,6 +23,7 @@ _PARTY_BADGES = {
     "dropped": ("dropped", "plain"),
     "loading": ("reading data", "busy"),
     "up": ("up", "good"),
+    "unready": ("not ready", "bad"),
     "joining": ("joined", "busy"),
     "done": ("done", "good"),
 }
@@ -109,8 +110,12 @@ def _sentence(metrics: Metrics) -> str:
 def _headline(metrics: Metrics, halted: bool) -> dict[str, str]:
     parties = metrics.parties
     running = metrics.state == "running" and not halted
+    days = metrics.certificate_days
+    waiting = sum(site.waiting for site in metrics.sites)
     return {
         "Joined": f"{sum(party.joined for party in parties):,} of {len(parties):,}",
+        **({"Decisions due": format_count(waiting)} if waiting else {}),
+        **({} if days is None else {"Certificate": f"{int(days):,} days"}),
         **({"Call": format_count(metrics.call)} if metrics.call else {}),
         "Round": format_count(metrics.round),
         "Rounds/s": format_rate(metrics.rounds_per_s) if running else _NOTHING,

@@ -12,8 +12,10 @@ from hushsum_agent.owner.site_file import load_site
 from hushsum_agent.run import served_table
 from hushsum_agent.run.plan_task import PlanTask
 from hushsum_agent.run.site import StandingSite
+from hushsum_agent.run.site_files import SiteFiles
 from hushsum_core.models.model import Model
 from hushsum_core.protocol import standing
+from hushsum_core.study.watched import Watched
 from hushsum_keydist.requests import Asker
 from support.keyed import standing_roster
 from support.studies import synthetic_tables
@@ -34,7 +36,9 @@ def path(tmp_path):
 @pytest.fixture
 async def verdict_on(path):
     owner, said = load_site(None, ReadOptions(), {}), asyncio.Queue()
-    site = StandingSite(STUDY, NORTH, owner, path, path.parent, None, None, lambda line: None)
+    files = SiteFiles(Watched(lambda: STUDY), Watched(lambda: owner), NORTH)
+    table = served_table.ServedTable(path, files.owner, "north")
+    site = StandingSite(files, NORTH, table, path.parent, None, None, lambda line: None)
     site.connected(said.put_nowait, b"")
 
     async def verdict(message):
