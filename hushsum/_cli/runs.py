@@ -2,13 +2,18 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from hushsum._cli import flags
+from hushsum._cli.console import Console
 from hushsum._cli.showing import deliver, saving_in, show_status, watching
 from hushsum_core.errors import InputError
+
+if TYPE_CHECKING:
+    from hushsum_core.study import Study
+    from hushsum_core.study.watched import Watched
 
 
 def demo(
@@ -61,11 +66,10 @@ def coordinator(
     """
     from hushsum_agent.transport.sockets import listen_address, listen_on, run_loop
     from hushsum_coordinator.request_log import RequestLog
-    from hushsum_core.study.file import watch_study
     from hushsum_deploy.relay.coordinator import coordinate
     from hushsum_keydist.identity import Identity
 
-    file = watch_study(study)
+    file = _watched(study, console)
     identity = Identity.load(key)
     address = listen_address(file.value.coordinator.address, listen)
     console.timed = file.value.standing
@@ -140,13 +144,12 @@ def relay(
       hushsum relay study.toml --cert chain.pem --cert-key private.pem
     """
     from hushsum_agent.transport.sockets import listen_address, listen_on, run_loop
-    from hushsum_core.study.file import watch_study
     from hushsum_core.study.members import Address, parse_relay
     from hushsum_deploy.relay.files import RelayFiles
     from hushsum_deploy.relay.server import run_relay
     from hushsum_deploy.relay.tls import check_tls_flags
 
-    file = watch_study(study)
+    file = _watched(study, console)
     loaded = file.value
     if loaded.relay is None:
         raise InputError(f"{study} has no [relay]. Add one, as `hushsum init --relay URL` does.")
@@ -158,3 +161,11 @@ def relay(
         console.timed = True
         console.note(f"Relaying for {len(loaded.callers) + 1} members on {bound}")
         run_loop(run_relay(loaded, listener, files.tls, files.follow))
+
+
+def _watched(study: Path, console: Console) -> "Watched[Study]":
+    from hushsum_core.study.file import watch_study
+
+    file = watch_study(study)
+    file.on_change = lambda new: console.note(f"The study's fingerprint is now {new.fingerprint}.")
+    return file

@@ -80,8 +80,8 @@ class Consortium(StandingStudy):
 
     def assert_right(self, result, sites):
         expected = pooled_fit(self.tables[name] for name in sites)
-        np.testing.assert_allclose(result["main"].params, expected.params, 1e-8)
-        np.testing.assert_allclose(result["main"].bse, expected.bse, 1e-7)
+        np.testing.assert_allclose(result["main"].table["estimate"], expected.params, 1e-8)
+        np.testing.assert_allclose(result["main"].table["std_error"], expected.bse, 1e-7)
 
     def await_health(self, analyst, **ready):
         def reported():
@@ -201,10 +201,10 @@ def test_a_consortium_lives_through_a_year(study, pool):
     for words in (
         "PROBLEM  north (Ward 4, extension 12): not up",
         "PROBLEM  harbour: up, but not ready: its table cannot be read",
-        "ok       south: up, and offers y, a\n",
+        "ok       south: up, and offers y, a; 1 request(s) wait for its owner",
         "ok       the relay's certificate: 89 day(s) left",
     ):
-        assert words in checked.stdout
+        assert words in checked.stdout, checked.stdout
 
     lines = map(json.loads, (study.folder / "hub" / "requests.jsonl").read_text().splitlines())
     asked = [(line["asked_by"], line["plan"]["title"]) for line in lines if "plan" in line]

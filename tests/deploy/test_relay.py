@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import os
 from socket import socketpair
 from urllib.parse import urlsplit
@@ -223,3 +224,48 @@ async def send_until_closed(socket):
         while True:
             await socket.send(bytes(relay.CHUNK_BYTES))
             await asyncio.sleep(0)
+
+
+async def test_a_member_that_is_removed_is_cut_off_at_once():
+    relays = asyncio.Queue()
+    async with relaying(on_tick=relays.put_nowait) as scene, scene.stream() as (_, called):
+        (await relays.get()).adopt(
+            dataclasses.replace(scene.study, parties=scene.study.parties[1:])
+        )
+        await called.wait_closed()
+        with pytest.raises(InputError, match="has other keys"):
+            async with scene.tunnel(0).open():
+                pass
+
+
+async def test_a_call_that_is_answered_in_advance_reaches_only_that_member():
+    async with relaying() as scene, contextlib.AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        answers = [
+            asyncio.create_task(enter(scene.tunnel(party).open(call=relay.NEXT_CALL)))
+            for party in (1, 2)
+        ]
+        caller = await enter(scene.tunnel(0).open(scene.identities[1].public))
+        await caller.send(b"there")
+        assert await (await answers[0]).recv() == b"there" and not answers[1].done()
+        answers[1].cancel()
+
+
+async def test_an_expired_certificate_is_named_as_such(tmp_path, monkeypatch):
+    authority, (_, chain, _, key) = certify(tmp_path, "127.0.0.1", days_left=-1)
+    monkeypatch.setenv("SSL_CERT_FILE", str(authority))
+    async with relaying(load_certificate(chain, key)) as scene:
+        with pytest.raises(OSError, match="the certificate has expired; ask"):
+            async with scene.tunnel(0).open():
+                pass
+
+
+async def test_http_426_names_what_squid_needs():
+    def decline(connection, request):
+        return connection.respond(426, "")
+
+    async with serve(None, "127.0.0.1", 0, process_request=decline) as web:
+        url = f"ws://127.0.0.1:{web.sockets[0].getsockname()[1]}"
+        with pytest.raises(OSError, match="http_upgrade_request_protocols websocket allow all"):
+            async with Tunnel(url, Identity()).open():
+                pass

@@ -1,5 +1,7 @@
 """A standing site as a service of each engine."""
 
+import re
+
 import pytest
 import yaml
 
@@ -46,3 +48,38 @@ def test_kubernetes_gets_a_deployment_with_a_claim(render):
     ]
     (container,) = manifests[-1]["spec"]["template"]["spec"]["containers"]
     assert container["args"][0] == "serve" and "--require-approval" in container["args"]
+
+
+@pytest.mark.parametrize("target", ["systemd", "kubernetes"])
+def test_two_studies_have_their_own_services_and_one_state(tmp_path, target):
+    found = []
+    for folder in (tmp_path / "one", tmp_path / "other"):
+        folder.mkdir()
+        study = StandingStudy(folder, version=3)
+        flags = ["--only=north", "--out=out", *["--user=hushsum"] * (target == "systemd")]
+        done = hushsum("deploy", target, study.path, *flags, cwd=folder)
+        assert done.returncode == 0, done.stderr
+        if target == "systemd":
+            (unit,) = folder.glob("out/*.service")
+            found.append({unit.name, re.search("StateDirectory=(.*)", unit.read_text())[1]})
+        else:
+            manifests = yaml.safe_load_all((folder / "out" / "hushsum.yaml").read_text())
+            found.append({each["metadata"]["name"] for each in manifests})
+    assert found[0] & found[1] == {
+        "hushsum/north" if target == "systemd" else "hushsum-north-result"
+    }
+
+
+@pytest.mark.parametrize("alone", [True, False])
+def test_compose_mounts_the_folder_of_a_file_that_may_change_unless_it_holds_more(tmp_path, alone):
+    study = StandingStudy(tmp_path, version=3)
+    (site := tmp_path / ("policy" if alone else "") / "ours.toml").parent.mkdir(exist_ok=True)
+    site.write_text("version = 1")
+    flags = ["--only=north", "--data=north.csv", f"--flags=--site {site}", "--out=out"]
+    done = hushsum("deploy", "compose", study.path, *flags, cwd=tmp_path)
+    (service,) = yaml.safe_load((tmp_path / "out/compose.yaml").read_text())["services"].values()
+    mounts = {mount["target"]: mount["source"] for mount in service["volumes"]}
+    assert [file.name for file in (tmp_path / "out" / mounts["/study"]).iterdir()] == ["study.toml"]
+    assert mounts.get("/site") == (str(site.parent) if alone else None)
+    assert f"--site=/site/{'ours' if alone else 'site'}.toml" in service["command"]
+    assert ("will not notice" in done.stderr) != alone

@@ -24,13 +24,13 @@ def roster(size=3, **run):
     return study, identities[:-1], identities[-1]
 
 
-def standing_roster(size=3, **run):
+def standing_roster(size=3, version=2, **run):
     """A standing study, its parties' identities, the coordinator's and the analyst's."""
     study, identities, hub = roster(size, method="sealed", **run)
     ana = Identity()
     analysts = (Member("ana", ana.public, None),)
     return (
-        dataclasses.replace(study, fixed_model=None, version=2, analysts=analysts),
+        dataclasses.replace(study, fixed_model=None, version=version, analysts=analysts),
         identities,
         hub,
         ana,

@@ -19,6 +19,7 @@ from support.keyed import roster
 class Scene:
     url: str
     identities: list
+    study: object
     # By party, the link that it dials through.
     links: dict = dataclasses.field(default_factory=dict)
 
@@ -50,16 +51,16 @@ class Scene:
 
 
 @contextlib.asynccontextmanager
-async def relaying(tls=None):
+async def relaying(tls=None, **options):
     study, identities, _ = roster()
     with listen_on(LOOPBACK) as listener:
         scheme = "wss" if tls else "ws"
         url = f"{scheme}://127.0.0.1:{listener.getsockname()[1]}"
         study = dataclasses.replace(study, relay=url, version=2)
-        serving = asyncio.create_task(server.run_relay(study, listener, tls))
+        serving = asyncio.create_task(server.run_relay(study, listener, tls, **options))
         try:
             async with asyncio.timeout(PATIENCE):
-                yield Scene(url, identities)
+                yield Scene(url, identities, study)
         finally:
             serving.cancel()
             await asyncio.wait([serving])

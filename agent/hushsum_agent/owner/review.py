@@ -213,6 +213,10 @@ class Reviewer:
             reasons["study"] = "In this study, nothing runs without approval."
         if study.model.covariance:
             reasons["covariance"] = "The model asks for its covariance matrix."
+        if study.model.contrasts:
+            reasons["contrasts"] = "The model has contrasts, which show parts of its covariances."
+        if study.model.descriptive and study.model.weights:
+            reasons["weights"] = "The description has weights. A large one singles a row out."
         return reasons | reasons_to_ask(formula)
 
     def _decision(self, request: Request) -> tuple[Decision | None, Approval | None]:

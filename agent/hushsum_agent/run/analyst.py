@@ -67,7 +67,7 @@ class AnalystSession:
         self._show = show
         self._patience = patience
         self._vet = vet
-        self._now = now
+        # However short the patience, a plan should reach its owners.
         first_patience = patience if vet is None else max(patience, LOOK_SECONDS)
         self._deadline = Deadline(first_patience, now)
         self._progressing = False
@@ -99,7 +99,6 @@ class AnalystSession:
         raise error
 
     def beat(self, now: float) -> None:
-        self._now = now
         if self._progressing:
             self._deadline.reset(now)
         elif self._deadline.expired(now):
@@ -117,7 +116,6 @@ class AnalystSession:
             case standing.Overview() if self._asker and self._vet and self._send:
                 self._vet(message)
                 self._vet = None
-                self._deadline = Deadline(self._patience, self._now)
                 self._send(self._asker.ask)
             case standing.Progress(request) if self._asker and request == self._asker.request.id:
                 self._follow(message, self._asker.request)
@@ -162,6 +160,7 @@ class AnalystSession:
         names = printable(listed([known.get(name, name) for name in progress.awaited]), 4000)
         hold_up = printable(progress.hold_up)
         self._progressing = True
+        self._deadline.allowed = self._patience
         match progress.state:
             case "missing":
                 self._wait(names, "Ask that site's owner to start `hushsum serve`, then ask again.")

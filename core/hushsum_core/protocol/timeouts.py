@@ -47,7 +47,7 @@ class Deadline:
     _LONGEST_TICK = 2.0
 
     def __init__(self, allowed: float, now: float) -> None:
-        self._allowed = allowed
+        self.allowed = allowed
         self._checked = now
         self.waited = 0.0
 
@@ -58,4 +58,4 @@ class Deadline:
     def expired(self, now: float) -> bool:
         self.waited += min(now - self._checked, self._LONGEST_TICK)
         self._checked = now
-        return self.waited > self._allowed
+        return self.waited > self.allowed

@@ -31,6 +31,7 @@ class Watched(Generic[T]):
         self._stamps = {path: file_stamp(path) for path in paths}
         self.value = load()
         self.outdated = False
+        self.on_change: Callable[[T], None] = lambda value: None
 
     def refresh(self, check: Callable[[T], object] = lambda value: None) -> bool:
         """True if there is a new value. `check` may refuse it with an `InputError`."""
@@ -45,6 +46,8 @@ class Watched(Generic[T]):
             _log.warning("A file has changed, but its last good version still holds. %s", error)
             return False
         self.outdated = False
-        changed = value != self.value
+        if value == self.value:
+            return False
         self.value = value
-        return changed
+        self.on_change(value)
+        return True

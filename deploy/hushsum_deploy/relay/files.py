@@ -46,8 +46,7 @@ class RelayFiles:
 
     def follow(self, relay: Relay) -> None:
         if self._study.refresh(self._check_study):
-            relay.adopt(study := self._study.value)
-            self._show(f"The study has changed, and has the fingerprint {study.fingerprint}.")
+            relay.adopt(self._study.value)
         if self._contexts is not None and self._contexts.refresh(self._check_expiry):
             self._show("The certificate has changed.")
 

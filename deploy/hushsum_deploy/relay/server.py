@@ -162,9 +162,13 @@ class Relay:
             broadcast([caller], reply)
 
     async def _await_next_call(self, called: ServerConnection, request: relay.SignIn) -> None:
-        if (older := self._in_advance.get(request.key)) is not None:
+        if (older := self._in_advance.pop(request.key, None)) is not None:
             older.transport.abort()
-        self._in_advance[request.key] = called
+        waiting = (each for to, each in self._calls.values() if to == request.key)
+        if (answer := next((each for each in waiting if not each.done()), None)) is not None:
+            answer.set_result(called)
+        else:
+            self._in_advance[request.key] = called
         await called.wait_closed()
         if self._in_advance.get(request.key) is called:
             del self._in_advance[request.key]

@@ -91,6 +91,19 @@ def test_an_owner_can_ask_to_approve_every_model(tmp_path):
     assert site.runs("y ~ a") and not site.runs("y ~ b")
 
 
+@pytest.mark.parametrize(
+    ("model", "reason"),
+    [
+        (Model(formula="y ~ a + b", contrasts={"both": {"a": 1, "b": 1}}), "contrasts"),
+        (Model(describe=True, features=("a",), weights="b"), "weights"),
+    ],
+)
+def test_contrasts_and_weighted_descriptions_wait_for_the_owner(tmp_path, model, reason):
+    site = Site(tmp_path)
+    assert not site.runs(request_for(model))
+    assert list(site.waiting().reasons) == [reason]
+
+
 def test_a_crafted_model_gets_no_answer_from_the_data_before_it_is_approved(tmp_path):
     site, fails = Site(tmp_path), "y ~ I(nothing + b)"
     assert not site.runs(fails)
