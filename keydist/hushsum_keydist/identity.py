@@ -81,7 +81,13 @@ def _shut_others_out(path: Path) -> None:
     """Windows ignores a file's mode, and gives it the access list of its folder."""
     if sys.platform == "win32":
         icacls = Path(os.environ["SYSTEMROOT"], "System32", "icacls.exe")
-        words = [icacls, path.absolute(), "/inheritance:r", "/grant:r", f"*{_OWNER_SID}:F"]
+        words = [
+            str(icacls),
+            str(path.absolute()),
+            "/inheritance:r",
+            "/grant:r",
+            f"*{_OWNER_SID}:F",
+        ]
         if subprocess.run(words, capture_output=True, check=False).returncode:
             raise OSError(None, "others could read it there")
 

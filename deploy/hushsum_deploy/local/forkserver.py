@@ -25,7 +25,8 @@ _PR_SET_PDEATHSIG = 1
 
 def _die_with(parent: int) -> None:
     """Have Linux end this child with the forkserver, even while an objective holds the GIL."""
-    assert sys.platform == "linux"
+    if sys.platform != "linux":
+        raise NotImplementedError
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
     if os.getppid() != parent:
         os._exit(1)
@@ -36,7 +37,8 @@ def _pipe(read: int, write: int) -> Pipe:
 
 
 def _fork_children(pairs: list[list[int]]) -> None:
-    assert sys.platform == "linux"
+    if sys.platform != "linux":
+        raise NotImplementedError
     # Otherwise the collector would touch, and so copy, every shared page.
     gc.freeze()
     # With more processes than cores, one that wakes another should finish its round first.
