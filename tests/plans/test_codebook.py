@@ -134,6 +134,15 @@ def test_a_departure_counts_in_rows_that_no_step_uses(column, value, cause):
     assert data.problems() == [str(refusal.value)]
 
 
+def test_a_conversion_that_fails_costs_only_its_own_steps():
+    steps = {"main": {"formula": "lab ~ age"}, "other": {"formula": "dead ~ age"}}
+    table = TABLES[2].assign(lab=["high", *TABLES[2].lab[1:]])
+    edits = {"lab": ColumnEdit(divide=2)}
+    data = PlanData(table, ReadOptions(), edits, plan_of(PLAN | {"steps": steps}), Policy(), "east")
+    (problem,) = data.problems()
+    assert "'high' in column 'lab'" in problem and data.frame("other").rows_used
+
+
 def test_words_are_never_taken_for_their_codes(tmp_path):
     labels = {"dead": {0: "Yes", 1: "No"}}
     pyreadstat.write_sav(TABLES[2], path := tmp_path / "a.sav", variable_value_labels=labels)

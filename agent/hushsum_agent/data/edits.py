@@ -8,9 +8,10 @@ import numpy as np
 from hushsum_agent.data.options import ColumnEdit, ReadOptions
 from hushsum_agent.data.tables import Selection, Source, Table, read_table
 from hushsum_agent.data.tables.spelling import cell_text
-from hushsum_agent.data.tables.table import TextCells, unreadable
+from hushsum_agent.data.tables.table import ColumnError, TextCells, unreadable
 from hushsum_agent.data.tables.values import ColumnReader
 from hushsum_core.arrays import Array
+from hushsum_core.errors import InputError
 from hushsum_core.models.formula.levels import by_value, level_name, meant_by, spelling_of
 from hushsum_core.models.formula.tokens import name_key, tidy
 
@@ -51,7 +52,10 @@ def read_edited(
     table = read_table(source, options, dataclasses.replace(selection, names=names, choose=choose))
     new_names = {name: tidy(edit_of(name).name or name) for name in table.columns}
     for name in table.columns:
-        _apply(edit_of(name), table, name, options)
+        try:
+            _apply(edit_of(name), table, name, options)
+        except InputError as error:
+            raise ColumnError(str(error), new_names[name]) from None
     table.columns = {new_names[name]: cells for name, cells in table.columns.items()}
     table.booleans = {new_names[name] for name in table.booleans}
     table.converted = {new_names[name] for name in table.converted}

@@ -129,7 +129,7 @@ class Table:
 
 
 class ColumnError(InputError):
-    """A fault of the header that concerns only the models that need this column."""
+    """A fault that concerns only the models that need this column."""
 
     def __init__(self, message: str, column: str) -> None:
         super().__init__(printable(message, 2000))
