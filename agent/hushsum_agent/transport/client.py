@@ -13,7 +13,7 @@ from hushsum_core.limits import MAX_CONTROL_BYTES
 from hushsum_core.protocol import Buffer, control
 from hushsum_core.protocol.wire import MalformedError
 from hushsum_core.study import Study
-from hushsum_keydist.channel import REPLY, Caller
+from hushsum_keydist.channel import REPLY, Caller, Channel
 from hushsum_keydist.derive import ForgeryError
 from hushsum_keydist.identity import Identity
 
@@ -27,6 +27,16 @@ CONNECTION_TROUBLE = (OSError, EOFError, ForgeryError)
 class CoordinatorClient:
     send: Callable[[control.Message], None]
     next_plaintext: Callable[[], Awaitable[Buffer]]
+
+    @classmethod
+    def over(
+        cls, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, channel: Channel
+    ) -> "CoordinatorClient":
+        def send(message: control.Message) -> None:
+            if not writer.is_closing():
+                writer.write(channel.frame(message))
+
+        return cls(send, partial(channel.read, reader.readexactly, MAX_CONTROL_BYTES))
 
     async def receive(self, patience: float, read: Callable[[Buffer], T]) -> T:
         async with asyncio.timeout(patience):
@@ -47,12 +57,6 @@ async def call_coordinator(
         writer.write(caller.greeting)
         async with asyncio.timeout(patience):
             reply = await reader.readexactly(REPLY.size)
-        channel = caller.finish(reply)
-
-        def send(message: control.Message) -> None:
-            if not writer.is_closing():
-                writer.write(channel.frame(message))
-
-        yield CoordinatorClient(send, partial(channel.read, reader.readexactly, MAX_CONTROL_BYTES))
+        yield CoordinatorClient.over(reader, writer, caller.finish(reply))
     finally:
         writer.transport.abort()

@@ -21,7 +21,7 @@ async def receive(data):
     reader = asyncio.StreamReader()
     reader.feed_data(data)
     reader.feed_eof()
-    return await CoordinatorClient(reader, None, end(at_coordinator=False)).receive(
+    return await CoordinatorClient.over(reader, None, end(at_coordinator=False)).receive(
         PATIENCE, read_to_agent
     )
 
