@@ -4,6 +4,7 @@ The names in `__all__` are the whole public API. They load on first use, so that
 starts quickly.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -69,3 +70,7 @@ if not TYPE_CHECKING:
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]
+
+    # R's reticulate puts this module into the Python that it embeds.
+    if "rpycall" in sys.builtin_module_names:
+        import_module("hushsum._api.reticulate").attach(sys.modules[__name__])

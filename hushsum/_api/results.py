@@ -77,7 +77,7 @@ class FitResult(Result):
 
     `coefficients` and `std_errors` are dicts by term. `n_rows`, `rows_left_out`, `n_events`,
     `deviance`, `null_deviance`, `r_squared`, `aic`, `auc`, `auc_interval`, `aic_ml`, `group_sd`,
-    `residual_sd`, `theta`, `concordance` and `likelihood_ratio` are as in `--json`.
+    `residual_sd`, `theta` and `concordance` are as in `--json`.
     """
 
     def __init__(self, record: Record) -> None:
@@ -102,7 +102,6 @@ class FitResult(Result):
         self.aic_ml: float = _or_nan(record.aic_ml)
         self.theta: float = _or_nan(record.theta)
         self.concordance: float = _or_nan(record.concordance)
-        self.likelihood_ratio: dict[str, Any] | None = msgspec.to_builtins(record.likelihood_ratio)
 
     @property
     def table(self) -> "pd.DataFrame":
@@ -123,6 +122,11 @@ class FitResult(Result):
     def proportional_hazards(self) -> "pd.DataFrame":
         """Of a Cox model, by term and for all: the test's statistic, df and p_value."""
         return _tests(self._record.proportional_hazards)
+
+    @property
+    def likelihood_ratio(self) -> "pd.DataFrame":
+        """Of a plan's step, by the step that it is compared with: statistic, df and p_value."""
+        return _tests(self._record.likelihood_ratio)
 
     @property
     def contrasts(self) -> "pd.DataFrame":

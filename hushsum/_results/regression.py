@@ -96,10 +96,10 @@ def ratio_table(record: Record) -> list[Ratio]:
 
 def tests_of(record: Record) -> dict[str, dict[str, JointTest]]:
     """By title and then by term."""
-    against = {f"against {record.model.compare}": record.likelihood_ratio}
+    compared = (record.likelihood_ratio or {}).items()
     tests = {
         "Joint tests": record.joint_tests or {},
-        "Likelihood-ratio test": {name: test for name, test in against.items() if test},
+        "Likelihood-ratio test": {f"against {step}": test for step, test in compared},
         "Proportional hazards": record.proportional_hazards or {},
     }
     return {title: by_term for title, by_term in tests.items() if by_term}

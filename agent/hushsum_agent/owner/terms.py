@@ -140,7 +140,7 @@ def count_measures(
     """Times are left out, since only their order enters a total."""
     formula = frame.formula_in(layout)
     for role in ("outcome", "failures", "offset", "weights"):
-        for factor in formula.roles.get(role, ()):
+        for factor in filter(formula.measures.__contains__, formula.roles.get(role, ())):
             values = evaluate(frame.data, factor.node, factor.label, layout.moments)
             yield Count(term_of([factor], formula), *count_values(values[rows], cap))
 
@@ -149,7 +149,7 @@ def count_cells(frame: ModelFrame, layout: Layout, rows: Mask | slice) -> Iterat
     formula = frame.formula_in(layout)
     levels = layout.categories(formula)
     codes = {f: level_codes(frame.data, f, names)[rows] for f, names in levels.items()}
-    for factors in formula.terms:
+    for factors in (*formula.terms, tuple(formula.roles.get("outcome", ()))):
         # A reference level has no column, yet the others' sums give its own by subtraction.
         if categories := [factor for factor in factors if factor in levels]:
             shape = [max(len(levels[factor]), 1) for factor in categories]

@@ -19,8 +19,8 @@ from hushsum_core.arrays import Array, Codes
 from hushsum_core.errors import InputError, listed
 from hushsum_core.methods.party import Party, Solution
 from hushsum_core.models.describe.cohort import count_cohort
-from hushsum_core.models.describe.comparison import compare_groups
 from hushsum_core.models.describe.curves import survival_curves
+from hushsum_core.models.describe.differences import compare_groups
 from hushsum_core.models.describe.table import OTHER, Feature, describe
 from hushsum_core.models.design.coding import Levels
 from hushsum_core.models.design.layout import Layout

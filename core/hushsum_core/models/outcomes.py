@@ -20,5 +20,7 @@ NUMBER = Outcome(np.isfinite, "")
 PROPORTION = Outcome(lambda y: (y >= 0) & (y <= 1), "It must be from 0 to 1.")
 # Its offset should be the log of an exposure.
 COUNT = Outcome(lambda y: y >= 0, "Counts cannot be negative.")
+# A category, whose levels are in order.
+ORDERED = Outcome(np.isfinite, "")
 # It is written Surv(time, event).
 SURVIVAL = Outcome(lambda y: np.isin(y, (0, 1)), "An event is 1, and censoring 0.")

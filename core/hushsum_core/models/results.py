@@ -134,7 +134,7 @@ class Findings(msgspec.Struct, frozen=True, kw_only=True):
     df: dict[str, float] | None = None
     contrasts: dict[str, Contrast] | None = None
     splines: dict[str, tuple[Point, ...]] | None = None
-    likelihood_ratio: JointTest | None = None
+    likelihood_ratio: dict[str, JointTest] | None = None
     aic_ml: float | None = None
     auc_interval: tuple[float, float] | None = None
     theta: float | None = None

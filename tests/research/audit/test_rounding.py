@@ -7,13 +7,13 @@ from hushsum._research.audit.reconstruct.rounds import Rounds
 from hushsum._research.audit.reconstruct.totals import smallest_addends
 from hushsum._research.audit.recording import record
 from hushsum._research.audit.synthetic import Fusion, Truth
+from hushsum_core.methods import METHODS
 from hushsum_core.methods.objectives import Objective
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.design.matrix import Design
 from hushsum_core.models.design.whitening import Basis
 from hushsum_core.models.glm.deviance import Deviance
-from hushsum_core.models.glm.fit import Glm
 from hushsum_core.models.sensor import SensorFusion
 from hushsum_core.network import ring
 
@@ -36,7 +36,7 @@ def differences(drift):
 
 
 @pytest.mark.parametrize(
-    "kind", ["sensor", *(name for name in FAMILIES if isinstance(FAMILIES[name], Glm))]
+    "kind", ["sensor", *(name for name in FAMILIES if FAMILIES[name].allows(METHODS["tracking"]))]
 )
 def test_no_bit_of_a_difference_depends_on_the_outcomes(kind):
     pair = [objective(kind, outcomes) for outcomes in OUTCOMES]

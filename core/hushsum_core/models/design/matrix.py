@@ -19,7 +19,8 @@ class Design:
     """One party's complete rows. `intercept` is that column's place. Weights are above zero.
 
     `trials` is given with cbind(), and is then a factor of the weights. Strata, groups and
-    clusters are numbered from zero at each party.
+    clusters are numbered from zero at each party. If there are `outcome_levels`, the outcome is the
+    place among them.
     """
 
     names: tuple[str, ...]
@@ -35,6 +36,7 @@ class Design:
     strata: Codes | None = None
     groups: Codes | None = None
     clusters: Codes | None = None
+    outcome_levels: int = 0
 
 
 def blocks(matrix: Array, floats: int = _BLOCK_FLOATS) -> list[slice]:

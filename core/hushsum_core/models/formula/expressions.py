@@ -26,7 +26,7 @@ _R_FUNCTIONS = {
 }
 # Their nodes with missing values kept, and with na.rm.
 _R_EXTREMES = {"pmin": ("minimum", "fmin"), "pmax": ("maximum", "fmax")}
-R_FUNCTIONS = ("cut", *_R_FUNCTIONS, *_R_EXTREMES)
+R_FUNCTIONS = ("cut", "predict", *_R_FUNCTIONS, *_R_EXTREMES)
 
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "add",
@@ -234,6 +234,11 @@ class Call:
             return cuts.cut(
                 {key: self.items(each, depth) for key, each in given.items()}, self.label
             )
+        if name == "predict":
+            step = self.node(tree.args[0], depth) if len(tree.args) == 1 else Node("missing")
+            if tree.keywords or step.op not in ("column", "text"):
+                raise refuse(f"write predict(step) with a step's name, unlike {self.label}.")
+            return Node("predict", text=step.text)
         if name in _R_EXTREMES:
             return self._extreme(name, tree, depth)
         op, names = _R_FUNCTIONS[name]

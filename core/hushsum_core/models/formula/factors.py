@@ -62,7 +62,7 @@ def column_factor(name: str) -> Factor:
 def named_factor(text: str) -> Factor:
     """A column's name as it stands, or else one call such as C(stage) or party()."""
     call = re.fullmatch(r"([\w.]+)\(.*\)", text.strip())
-    known = call and call[1] in (*CATEGORIES, *FUNCTIONS, "I", "Q", "party")
+    known = call and call[1] in (*CATEGORIES, *FUNCTIONS, "I", "Q", "party", "predict")
     # But cut(mm) and pmax(kPa) are names with their units.
     known = known or (call and call[1] in R_FUNCTIONS and ("," in text or "." in call[1]))
     return call_factor(tokenize(text)) if known else column_factor(text)
@@ -83,7 +83,7 @@ def expression_factor(text: str) -> Factor:
 
 
 def require_column(factor: Factor) -> Factor:
-    if not factor.node.has("column", "party"):
+    if not factor.node.has("column", "party", "predict"):
         raise refuse(f"{factor.label} uses no column. Write a column's name without quotes.")
     return factor
 

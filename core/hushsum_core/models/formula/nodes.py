@@ -18,7 +18,7 @@ EXTREMES = ("minimum", "maximum", "fmin", "fmax")
 ON_DATES = (*COMPARISONS, *EXTREMES, "add", "subtract", "ifelse", "is_na", "as_date", "as_number")
 
 # What can be missing although its columns are not, or known although one of them is missing.
-_OWN_MISSING_RULE = ("cut", "ifelse", "in", "is_na", "missing", "fmin", "fmax")
+_OWN_MISSING_RULE = ("cut", "ifelse", "in", "is_na", "missing", "fmin", "fmax", "predict")
 _FOLDS: dict[str, Callable[..., float]] = {
     "add": operator.add,
     "subtract": operator.sub,
@@ -34,9 +34,10 @@ _FOLDS: dict[str, Callable[..., float]] = {
 class Node:
     """An expression. `op` is NumPy's name for a function, or else one of these.
 
-    The leaves are column, number, text, date (in days since 1970), missing and party. The others
-    are ifelse, in, is_na, as_date, as_number, those of POOLED, and cut. A cut has its breaks after
-    its argument, the closed ends in `text`, and the intervals' names in `labels`.
+    The leaves are column, number, text, date (in days since 1970), missing, party, and predict,
+    whose `text` names a step. The others are ifelse, in, is_na, as_date, as_number, those of
+    POOLED, and cut. A cut has its breaks after its argument, the closed ends in `text`, and the
+    intervals' names in `labels`.
     """
 
     op: str
@@ -55,7 +56,7 @@ class Node:
         parts = [arg.key for arg in self.args]
         if self.op == "date":
             parts.append(repr(self.number))
-        elif self.op == "cut":
+        elif self.op in ("cut", "predict"):
             parts += map(repr, (self.text, *self.labels))
         return f"{self.op}({', '.join(parts)})"
 

@@ -42,7 +42,7 @@ def parse_formula(formula: str) -> ParsedFormula:
     parsed = ParsedFormula(_take_response(tokens))
     if not parsed.roles or not _take(tokens, "~"):
         raise refuse(
-            "it must begin with one numeric outcome and a ~, as in y ~ x or I(y > 0) ~ x. "
+            "it must begin with one outcome and a ~, as in y ~ x or I(y > 0) ~ x. "
             "Put a name with spaces in `backticks`."
         )
     depth = 0
@@ -90,10 +90,10 @@ def _take(tokens: list[Token], operator: str) -> bool:
 
 
 def _take_response(tokens: list[Token]) -> dict[str, list[Factor]]:
-    """Empty if it is no numeric outcome."""
+    """Empty if it is no outcome."""
     if not (_calls(tokens) and (name := tokens[-1].text) in _RESPONSES):
         outcome = _take_factor(tokens)
-        return {"outcome": [outcome]} if outcome and _is_number(outcome) else {}
+        return {"outcome": [outcome]} if outcome and outcome.spline is None else {}
     factors = _arguments(_take_call(tokens))
     roles = _RESPONSES[name].get(len(factors))
     if roles is None or not all(map(_is_number, factors)):

@@ -3,13 +3,13 @@
 from hushsum_core.errors import InputError
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula.factors import Factor, column_factor, named_factor, require_column
-from hushsum_core.models.formula.levels import spelling_of
+from hushsum_core.models.formula.levels import level_name, spelling_of
 from hushsum_core.models.formula.nodes import Node, apply
 from hushsum_core.models.formula.parser import ParsedFormula, parse_formula
 from hushsum_core.models.formula.tokens import blaming, name_key, refuse
 from hushsum_core.models.formula.variables import Scope
 from hushsum_core.models.model import Model
-from hushsum_core.models.outcomes import PROPORTION, SURVIVAL, Outcome
+from hushsum_core.models.outcomes import ORDERED, PROPORTION, SURVIVAL, Outcome
 
 GROUPINGS = ("strata", "groups", "clusters")
 
@@ -52,7 +52,9 @@ def _resolve(model: Model, parsed: ParsedFormula) -> None:
         nodes = (node for factor in factors for node in factor.node.walk())
         parsed.taken |= {name_key(node.text) for node in nodes if node.op == "column"}
         factors[:] = map(resolved, factors)
-        if role not in (*GROUPINGS, "by"):
+        if role == "outcome" and FAMILIES[model.family].outcome is ORDERED:
+            factors[:] = [factor.as_category() for factor in factors]
+        elif role not in (*GROUPINGS, "by"):
             factors[:] = [_as_number(factor, role, model, parsed) for factor in factors]
     for name, text in model.cohort:
         with blaming(f"The criterion {name!r}"):
@@ -64,22 +66,28 @@ def _resolve(model: Model, parsed: ParsedFormula) -> None:
 
 def _as_number(factor: Factor, role: str, model: Model, parsed: ParsedFormula) -> Factor:
     """As in R, the second of an outcome's two levels is the event."""
-    if factor.form != "category":
-        return factor
     declared = {column_factor(name).key: levels for name, levels in model.levels.items()}
     given = factor.levels or tuple(map(spelling_of, declared.get(factor.key, ())))
-    possible = factor.node.texts
+    in_words = role == "outcome" and len(given) == 2 and not any(map(_is_numeral, given))
+    if not (factor.form == "category" or (factor.form == "bare" and in_words)):
+        return factor
+    possible = given if factor.node.op == "column" else factor.node.texts
     levels = list(given or possible or ())
     if role != "outcome" or len(levels) != 2 or possible is None or set(levels) != set(possible):
         raise refuse(
             f"{factor.label} is a category, where a number is needed. Only an outcome may be "
-            "text, with the two levels that cut() or ifelse() gives it."
+            "text, with two levels that you declare or that cut() or ifelse() gives it. For more "
+            "levels, there is the ordinal family."
         )
     if factor.reference == levels[1]:
         levels.reverse()
     parsed.notes.append(f"{factor.label} counts as 1 where it is {levels[1]!r}, and else as 0.")
     event = apply("equal", (factor.node, Node("text", text=levels[1])), factor.label)
     return Factor(factor.label, event, factor.key, "number", in_r=True)
+
+
+def _is_numeral(level: str) -> bool:
+    return level_name(level).removeprefix("-").replace(".", "", 1).isdigit()
 
 
 def _curve_groups(parsed: ParsedFormula) -> list[Factor]:

@@ -54,7 +54,24 @@ class Formula:
     @cached_property
     def measures(self) -> tuple[Factor, ...]:
         """The numbers that are no predictors, such as the outcome."""
-        return self._with_roles(role for role in self.roles if role not in (*GROUPINGS, "by"))
+        factors = self._with_roles(role for role in self.roles if role not in (*GROUPINGS, "by"))
+        return tuple(factor for factor in factors if factor != self.ordered_outcome)
+
+    @property
+    def ordered_outcome(self) -> Factor | None:
+        outcome = self.role("outcome")
+        return outcome if outcome and outcome.form == "category" else None
+
+    @cached_property
+    def coded(self) -> tuple[Factor, ...]:
+        """All that the parties may have to agree on levels for."""
+        return (*self.predictors, *filter(None, [self.ordered_outcome]))
+
+    @cached_property
+    def predicted_by(self) -> tuple[str, ...]:
+        """The steps whose predictions it needs."""
+        nodes = (node for factor in self.expressions for node in factor.node.walk())
+        return tuple(dict.fromkeys(node.text for node in nodes if node.op == "predict"))
 
     @cached_property
     def groupings(self) -> tuple[Factor, ...]:
