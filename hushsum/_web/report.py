@@ -5,10 +5,10 @@ from typing import Any
 from hushsum._results import numbers, summary
 from hushsum._results.labels import Labels
 from hushsum._results.numbers import format_bytes, format_count, format_duration, format_rate
-from hushsum._results.plan import PlanRecord, cohort_table
+from hushsum._results.plan import PlanRecord
 from hushsum._results.record import Record
 from hushsum._web.charts import draw_convergence
-from hushsum._web.findings import render_findings
+from hushsum._web.findings import plan_figures, render_findings
 from hushsum._web.pages import render, render_page
 from hushsum._web.plots import draw_graph
 from hushsum_core.methods import METHODS
@@ -52,7 +52,7 @@ def render_report(record: Record | PlanRecord) -> str:
 def render_for_notebook(record: Record | PlanRecord) -> str | None:
     """Without styles, which are the notebook's. None if the text says it all."""
     if isinstance(record, PlanRecord):
-        return None
+        return render("steps.html", **_plan_parts(record))
     if not (findings := render_findings(record, Labels())):
         return None
     heading = summary.describe_model(record)
@@ -63,7 +63,7 @@ def _plan_parts(record: PlanRecord) -> dict[str, Any]:
     labels = Labels(record.plan.get("columns"))
     return {
         "record": record,
-        "cohort": cohort_table(record),
+        "figures": plan_figures(record),
         "subjects": {name: summary.describe_model(step) for name, step in record.results.items()},
         "findings": {name: render_findings(step, labels) for name, step in record.results.items()},
     }

@@ -12,6 +12,7 @@ import tomli_w
 import hushsum
 from hushsum import InputError, Policy, ReadOptions
 from hushsum._api.dummy import dummy_sites
+from hushsum._results.labels import Labels
 from hushsum_agent.data.options import ColumnEdit
 from hushsum_agent.owner.plan_data import PlanData
 from hushsum_agent.owner.review import Reviewer
@@ -81,7 +82,7 @@ def test_a_mistake_shows_without_data(columns, formula, cause):
 
 
 def test_headings():
-    names = map(plan_of(PLAN).heading, ["AGE", "band", "day", "log(lab)"])
+    names = map(Labels(plan_of(PLAN).plain()["columns"]), ["AGE", "band", "day", "log(lab)"])
     assert list(names) == ["Age (years)", "Age band", "day", "log(lab)"]
 
 
@@ -217,3 +218,13 @@ def test_dummy_rows_keep_to_the_codebook_which_they_need():
         rehearse(HONEST)
     with pytest.raises(InputError, match="or else dummy=True"):
         rehearse(PLAN, TABLES)
+
+
+def test_a_subgroup_does_without_the_levels_that_it_lacks_even_the_reference():
+    areas = {"area": {"levels": [f"A{number:02}" for number in range(20)]}}
+    plan = plan_with(areas, formula="lab ~ area", where="!(area %in% c('A00', 'A07'))")
+    (first, *_), _ = run(plan, TABLES)
+    kept = [table[~table.area.isin(["A00", "A07"])] for table in TABLES]
+    expected = pooled_fit(kept, "lab ~ area").params
+    assert first["s"].fit.estimates.names == tuple(expected.index)
+    assert first["s"].fit.estimates.coefficients == pytest.approx(list(expected))

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import hushsum
 from hushsum_core.study.plan import plan_of
+from support.browser import chromium
 from support.commands import hushsum as command
 from support.public_data import ROOT
 from support.r import ask_r
@@ -79,7 +80,9 @@ def test_every_step_is_rs(paper, tmp_path):
     assert_allclose(steps[["survival", "ci_low", "ci_high"]], r["curves"], 1e-8)
     subgroups = result["subgroups"]
     assert subgroups.likelihood_ratio.loc["adjusted", "statistic"] == pytest.approx(r["ratio"])
-    assert_allclose(subgroups.contrasts[["estimate", "std_error", "p_value"]], [r["contrast"]], 1e-6)
+    assert_allclose(
+        subgroups.contrasts[["estimate", "std_error", "p_value"]], [r["contrast"]], 1e-6
+    )
     assert result["validation"].auc == pytest.approx(r["auc"], rel=1e-12)
 
 
@@ -102,10 +105,11 @@ def test_the_paper_has_its_figures_and_tables(paper):
     assert "<table" in result["crude"]._repr_html_()
 
 
-def test_the_report_shows_well_in_a_browser(paper, browser):
-    browser.open((paper / "report.html").as_uri())
-    assert browser.complaints() == browser.spilling() == []
-    assert "Statin and death" in browser.texts("h2")
+def test_the_report_shows_well_in_a_browser(paper):
+    with chromium() as browser:
+        browser.open((paper / "report.html").as_uri())
+        assert browser.complaints() == browser.spilling() == []
+        assert "Statin and death" in browser.texts("h2")
 
 
 def test_the_whole_plan_can_be_rehearsed():

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import sysconfig
 
+import pyreadstat
 import pytest
 
 import hushsum
@@ -25,7 +26,7 @@ from hushsum_core.models.model import Model
 from hushsum_core.study.plan import load_plan
 from support.commands import ENVIRONMENT
 from support.hospitals import hospitals
-from support.in_memory import run_tasks
+from support.in_memory import run_plan_in_memory, run_tasks
 from support.public_data import ROOT
 from support.studies import synthetic_tables
 from support.surface import commands, flags_of, surface
@@ -94,7 +95,7 @@ def test_the_references_name_everything():
             assert flag in text or in_policy or not flag.startswith("--"), (name, flag)
 
 
-def test_the_security_page_lists_exactly_the_totals_that_the_code_opens():
+def test_the_security_page_lists_exactly_the_totals_that_the_code_opens(tmp_path):
     opened = set()
     for family, method in itertools.product(("gaussian", "binomial", "poisson"), METHODS):
         tables = synthetic_tables(family="binomial").values()
@@ -111,6 +112,12 @@ def test_the_security_page_lists_exactly_the_totals_that_the_code_opens():
         Model(describe=True, features=(), cohort=(("Some", "x > 0"),)),
     ):
         run_tasks(list(map(TableTask, hospitals(0))), model, opened.update, method="sealed")
+    labels = {"b": {0: "No", 1: "Yes"}}
+    path = tmp_path / "labelled.sav"
+    pyreadstat.write_sav(hospitals(0)[0][["b", "x"]] * 1.0, path, variable_value_labels=labels)
+    run_tasks([TableTask(path) for _ in range(3)], Model(formula="b ~ x"), opened.update)
+    steps = {"small": {"formula": "y ~ 1"}, "large": {"formula": "y ~ x", "compare": "small"}}
+    run_plan_in_memory({"title": "T", "steps": steps}, hospitals(0)[:3], opened.update)
     alone = [TableTask(hospitals(0)[0][:rows]) for rows in (60, 0, 0)]
     run_tasks(alone, Model(formula="b ~ x", family="binomial"), opened.update, method="sealed")
     sensors = [SensorTask(0, place, 3) for place in range(3)]

@@ -4,12 +4,15 @@ import numpy as np
 
 from hushsum import InputError, ReadOptions
 from hushsum_agent.owner.policy import Policy
+from hushsum_agent.run.plan_task import PlanTask
 from hushsum_agent.run.tasks import TableTask
 from hushsum_core.methods.in_memory import MemoryDriver
 from hushsum_core.methods.settings import Settings
 from hushsum_core.models.model import Model
 from hushsum_core.network.graphs import named_graph
 from hushsum_core.network.totals import JointError
+from hushsum_core.study.plan import plan_of
+from support.keyed import standing_roster
 from support.studies import pooled_fit
 
 GUARDED = Policy(min_count=3)
@@ -28,6 +31,17 @@ def run_tasks(tasks, model, on_total=lambda names: None, **run):
         driver.parties[place].net.on_total = on_total
         task.load(model, Policy(), f"party{place}")
     return driver.run([task.run(party) for task, party in zip(tasks, driver.parties, strict=True)])
+
+
+def run_plan_in_memory(plan, tables, on_total=lambda names: None):
+    """The first party's results, by step. `plan` has the tables of its file."""
+    study = standing_roster(len(tables))[0].running(plan_of({"version": 1} | plan), "sealed")
+    driver, programs = driver_for(len(tables), method="sealed"), []
+    for table, name, party in zip(tables, study.names, driver.parties, strict=True):
+        party.net.on_total = on_total
+        (task := PlanTask(table)).open(study, Policy(min_count=1), name)
+        programs.append(task.run(party))
+    return driver.run(programs)[0].steps
 
 
 def estimate(tables, method="sealed", **model):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property, partial
 
 from hushsum_agent.data.departures import departures
+from hushsum_agent.data.design.fitted import fitted_values
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.reading import TableReader, own_part, read_variables
 from hushsum_agent.data.design.uses import column_uses
@@ -15,6 +16,7 @@ from hushsum_agent.data.tables.spelling import is_number
 from hushsum_agent.owner.policy import Policy, check_columns, check_rows
 from hushsum_core.errors import InputError
 from hushsum_core.models.formula import level_name, model_formula, name_key
+from hushsum_core.models.results import Fit
 from hushsum_core.study.plan import Plan
 
 
@@ -44,6 +46,7 @@ class PlanData:
         self.table.ranged = {key for key, column in self._codebook.items() if column.range}
         self.departures = departures(self.table, plan.codebook, options)
         self._latest: dict[str, ModelFrame] = {}
+        self._fits: dict[str, Fit] = {}
 
     @cached_property
     def summaries(self) -> dict[str, ColumnSummary]:
@@ -62,10 +65,26 @@ class PlanData:
         if step not in self._latest:
             self._latest.clear()
             self._require_codebook(step)
+            self._predict_for(step)
             frame = ModelFrame(self.table, self._models[step], self._options, self._party)
             check_rows(self._policy, frame.rows_used)
             self._latest[step] = frame
         return self._latest[step]
+
+    def note_fit(self, step: str, fit: Fit) -> None:
+        """Until then, the step's predictions are stand-ins, which serve only for a review."""
+        self._fits[step] = fit
+        self.table.fitted.pop(step, None)
+        self._latest.clear()
+
+    def _predict_for(self, step: str) -> None:
+        needed = model_formula(self._models[step]).predicted_by
+        for source in needed:
+            if source not in self.table.fitted:
+                rows = self.all_rows(source)
+                fit = self._fits.get(source)
+                self.table.fitted[source] = fitted_values(rows, self._models[source], fit)
+        self.table.awaits_fits = not self._fits.keys() >= set(needed)
 
     def _require_codebook(self, step: str) -> None:
         uses = column_uses(model_formula(self._models[step], tuple(self.table.columns)))
@@ -95,5 +114,6 @@ class PlanData:
         """The step's columns, before any row is left out."""
         if step in self._faults:
             raise self._faults[step]
+        self._predict_for(step)
         model = self._models[step]
         return read_variables(own_part(self.table, model), model, self._options, self._party)

@@ -26,13 +26,16 @@ _log = logging.getLogger("hushsum")
 
 
 class Analysis:
-    """One site's part in a model. Making it applies the guards that need no other site."""
+    """One site's part in a model. Making it applies the guards that need no other site.
+
+    The leader makes the layout from the model `laid_out`, which may lack some declared levels.
+    """
 
     def __init__(
         self, frame: ModelFrame, model: Model, policy: Policy, name: str, *, local: bool
     ) -> None:
         self._frame = frame
-        self._model = model
+        self._model = self.laid_out = model
         self._policy = policy
         self._local = local
         self._warned: set[str] = set()
@@ -62,7 +65,7 @@ class Analysis:
                 self._schema.party, guards.rare_levels_to_send(named.levels)
             )
             schema = merge_schemas(schema, (yield from gather(net, own, merge_schemas)))
-        layout = yield from decide(net, Layout, partial(settle, self._model, schema))
+        layout = yield from decide(net, Layout, partial(settle, self.laid_out, schema))
         return layout, named
 
     def run(self, party: Party) -> Steps[Fit]:

@@ -61,8 +61,8 @@ def description_steps(
     if not model.describe:
         counts += count_cells(frame, layout, everything)
     sums = yield from guards.check_counts(net, counts, cap, columns=0)
-    yield from guards.total(net, {})
-    sums |= yield from total(net, (yield from warnings.shares(net)))
+    sums |= yield from guards.total(net, warnings.first_shares())
+    sums |= yield from total(net, (yield from warnings.shares(net, sums)))
     cells = guards.cells(net, cap)
     party.enter("totals")
     groups = np.zeros(frame.rows_used, np.intp) if by is None else _codes(frame.data, by, names)
@@ -75,7 +75,7 @@ def description_steps(
         findings = yield from describe(cells, features, names, groups, count, weights)
     else:
         # Nobody asks for the grid, so among strangers it keeps to the rule even where guards warn.
-        cells = dataclasses.replace(cells, least=0 if warnings._local else guards.min_count)
+        cells = dataclasses.replace(cells, least=0 if warnings.local else guards.min_count)
         rows = _follow_up(frame, weights)
         findings = yield from survival_curves(
             cells, model.times, names or [_EVERYONE], groups, rows, weighted=weights is not None

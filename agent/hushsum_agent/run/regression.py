@@ -54,7 +54,8 @@ def regression_steps(
     groups = design.clusters if design.groups is None else design.groups
     sums = yield from guards.check_counts(net, counts, cap, size, groups)
     shares: Shares = {"gram": Symmetric(weighted_gram(design.matrix, design.weights))}
-    sums["gram"] = gram = (yield from guards.total(net, shares))["gram"]
+    sums |= yield from guards.total(net, {**shares, **warnings.first_shares()})
+    gram = sums["gram"]
     columns = column_terms(formula, levels := layout.categories(formula))
     terms = [term_of(factors, formula) for factors in columns]
     if model.l1 or model.l2:
@@ -69,7 +70,7 @@ def regression_steps(
         basis = yield from whiten(net, design, gram, model.l2, drop_aliased=model.drop_aliased)
         if not model.l2:
             guards.check_leverage(design, basis, terms)
-    shares = {**family.start_shares(design), **(yield from warnings.shares(net))}
+    shares = {**family.start_shares(design), **(yield from warnings.shares(net, sums))}
     sums |= yield from guards.total(net, shares)
     by_term: dict[str, list[int]] = {}
     for column, term in enumerate(terms):

@@ -1,8 +1,8 @@
 """Bringing each site's doubts about its data into everyone's result, without saying whose."""
 
-import itertools
 import logging
 from collections.abc import Iterator
+from functools import cached_property
 
 import msgspec
 import numpy as np
@@ -16,6 +16,7 @@ from hushsum_agent.data.design.coding_checks import (
 )
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.doubts import WARNINGS, Doubt
+from hushsum_core.arrays import Array
 from hushsum_core.errors import listed
 from hushsum_core.models.design.layout import Layout
 from hushsum_core.models.design.schema import Schema
@@ -24,7 +25,7 @@ from hushsum_core.models.formula.levels import by_value, equal_to
 from hushsum_core.models.formula.terms import columns_of
 from hushsum_core.network import Steps
 from hushsum_core.network.peers import Network
-from hushsum_core.network.totals import Shares, Totals, announce, total
+from hushsum_core.network.totals import Shares, Totals, announce
 
 _MOST_WARNINGS = 20
 # Above this many values, a site may well lack the one that the model asks about.
@@ -82,7 +83,7 @@ class Warnings:
     def __init__(self, frame: ModelFrame, layout: Layout, named: Named, *, local: bool) -> None:
         self._frame = frame
         self._layout = layout
-        self.local = self._local = local
+        self.local = local
         self._columns = {name_key(name): name for name in ("", *layout.columns)}
         self._doubts = list(frame.doubts)
         self._by_code = [key for key in self._columns if key in named.by_code]
@@ -117,10 +118,17 @@ class Warnings:
                 if self._layout.names and factor.reference is None and lowest in agreed[1:]:
                     yield Doubt("order", name)
 
-    def shares(self, net: Network) -> Steps[Shares]:
-        """Call once the guards have passed, since even a doubt is a bit of information."""
-        yield from self._check_comparisons(net)
-        yield from self._check_scales(net)
+    def first_shares(self) -> Shares:
+        """What the sites compare themselves by. It must go in a total that the guards can stop."""
+        shares = {"spellings": self._spellings(), "magnitudes": self._magnitudes()}
+        return {name: share for name, share in shares.items() if share.size}
+
+    def shares(self, net: Network, first: Totals) -> Steps[Shares]:
+        """From the total of the `first_shares`. Even a doubt is a bit of information."""
+        if "spellings" in first:
+            yield from self._check_comparisons(net, first["spellings"])
+        if "magnitudes" in first:
+            yield from self._check_scales(net, first["magnitudes"])
         flags = np.zeros((len(WARNINGS), len(self._columns)))
         columns = list(self._columns)
         for kind, column, _ in self._doubts:
@@ -131,56 +139,56 @@ class Warnings:
         labels = [self._frame.data.value_labels.get(key, {}) for key in self._by_code]
         return {"warnings": flags, "labels": np.array(list(map(label_share, labels)))}
 
-    def _check_scales(self, net: Network) -> Steps[None]:
-        """Each site compares its own magnitudes with the mean of the others', and only flags."""
+    @cached_property
+    def _numeric(self) -> list[str]:
         formula = self._frame.formula_in(self._layout)
         categories = self._layout.categories(formula)
         plain = columns_of(f for f in formula.factors if f not in categories or f.node.args)
         numeric = plain.keys() - columns_of(formula.groupings).keys()
-        keys = [key for key in self._columns if key in numeric]
-        if not keys:
-            return
-        own = [self._frame.magnitudes.get(key) for key in keys]
-        share = np.array([(0, 0) if size is None else (1, round(size.median)) for size in own])
-        sums = yield from total(net, {"magnitudes": share * 1.0})
-        least = min(len(net.names), _LEAST_SITES)
-        pooled = yield from announce(
-            net, share.shape, lambda: sums["magnitudes"] * (sums["magnitudes"][:, :1] >= least)
+        return [key for key in self._columns if key in numeric]
+
+    def _magnitudes(self) -> Array:
+        own = map(self._frame.magnitudes.get, self._numeric)
+        return np.array(
+            [(0, 0) if size is None else (1, round(size.median)) for size in own], float
         )
-        for key, size, (others, summed) in zip(keys, own, pooled - share, strict=True):
+
+    def _check_scales(self, net: Network, sums: Array) -> Steps[None]:
+        """Each site compares its own magnitudes with the mean of the others', and only flags."""
+        share = self._magnitudes()
+        least = min(len(net.names), _LEAST_SITES)
+        pooled = yield from announce(net, share.shape, lambda: sums * (sums[:, :1] >= least))
+        for key, (others, summed) in zip(self._numeric, pooled - share, strict=True):
+            size = self._frame.magnitudes.get(key)
             if size is not None and others > 0 and size.is_far_from(summed / others):
                 detail = f"Its values here are about {2**size.median:.3g} in size."
                 self._add(Doubt("scale", self._columns[key], detail))
 
-    def _check_comparisons(self, net: Network) -> Steps[None]:
+    @cached_property
+    def _compared(self) -> dict[str, list[str]]:
+        compared = comparisons(self._frame.formula_in(self._layout))
+        return {key: texts for key, texts in compared.items() if key in self._columns}
+
+    def _count_values(self) -> Iterator[tuple[bool, int]]:
+        """For each compared column: whether it has the text, and how many values it has."""
+        for key, texts in self._compared.items():
+            own = by_value(self._frame.data.labels[key].levels)
+            yield any(equal_to(text, own) for text in texts), min(len(own), _FEW_VALUES)
+
+    def _spellings(self) -> Array:
+        return np.array([(has, has * values) for has, values in self._count_values()], float).T
+
+    def _check_comparisons(self, net: Network, sums: Array) -> Steps[None]:
         """A site that lacks the compared value, yet has as many values as the sites that have it,
         probably spells it otherwise."""
-        data = self._frame.data
-        compared = comparisons(self._frame.formula_in(self._layout))
-        compared = {key: texts for key, texts in compared.items() if key in self._columns}
-        if not compared:
-            return
-        groups = [by_value(data.labels[key].levels) for key in compared]
-        matches = np.array(
-            [
-                any(equal_to(t, own) for t in texts)
-                for own, texts in zip(groups, compared.values(), strict=True)
-            ]
-        )
-        values = np.minimum([len(own) for own in groups], _FEW_VALUES)
-        sums = yield from total(
-            net, {"spellings": np.array([matches, matches * values], np.float64)}
-        )
-        usual = yield from announce(
-            net,
-            values.shape,
-            lambda: np.round(sums["spellings"][1] / np.maximum(sums["spellings"][0], 1)),
-        )
-        for key in itertools.compress(compared, ~matches & (values > 0) & (usual < _FEW_VALUES)):
-            place = list(compared).index(key)
-            if not usual[place] or values[place] >= max(usual[place], 2):
-                detail = f"It never equals {compared[key][0]!r}."
-                self._add(Doubt("compared", data.names[key], detail))
+        shape = (len(self._compared),)
+        usuals = yield from announce(net, shape, lambda: np.round(sums[1] / np.maximum(sums[0], 1)))
+        found = zip(self._compared.items(), self._count_values(), usuals, strict=True)
+        for (key, texts), (has, values), usual in found:
+            as_many = not usual or values >= max(usual, 2)
+            if not has and values and usual < _FEW_VALUES and as_many:
+                detail = f"It never equals {texts[0]!r}."
+                self._add(Doubt("compared", self._frame.data.names[key], detail))
 
     def pooled(self, sums: Totals) -> tuple[str, ...]:
         """At the leader, from the total of the `shares`."""

@@ -14,6 +14,7 @@ FAMILIES: "Registry[Family]" = Registry(
     poisson="hushsum_core.models.glm.poisson",
     cox="hushsum_core.models.cox.fit",
     negbin="hushsum_core.models.glm.negbin",
+    ordinal="hushsum_core.models.ordinal",
 )
 DEFAULT_FAMILY = "gaussian"
 COVARIANCES = ("HC0", "HC1", "HC3")

@@ -7,15 +7,12 @@ from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula.roles import asks_for_robust_errors, parse_model
 from hushsum_core.models.inference import chi_squared_test
 from hushsum_core.models.model import Model
-from hushsum_core.models.options import REGRESSION
 from hushsum_core.models.outcomes import SURVIVAL
 from hushsum_core.models.results import Estimates
 
 
 def require_comparable(one: Model, other: Model) -> None:
     """They may differ only in their terms and offsets, and each must maximise a likelihood."""
-    if other.kind != REGRESSION:
-        raise InputError("it names no regression.")
     roles = []
     for model in (one, other):
         parsed = parse_model(model)
@@ -36,7 +33,7 @@ def require_comparable(one: Model, other: Model) -> None:
 
 
 def with_likelihood_ratio(
-    own: Estimates, other: Estimates, step: str, same_rows: bool
+    own: Estimates, other: Estimates | None, step: str, same_rows: bool
 ) -> Estimates:
     """`other` is that of the `step`. Twice the log likelihood is twice the parameters less the AIC.
 
@@ -48,6 +45,8 @@ def with_likelihood_ratio(
             own, warnings=(*own.warnings, f"There is no test against {step!r}: {warning}")
         )
 
+    if other is None:
+        return warned("it gave no result.")
     if not same_rows:
         return warned("the two use different rows. Give both a `where` such as !is.na(x).")
     large, small = sorted((own, other), key=lambda fit: fit.df_residual or 0)

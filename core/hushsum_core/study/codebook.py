@@ -14,6 +14,7 @@ from hushsum_core.models.formula.factors import declared_levels
 from hushsum_core.models.formula.levels import by_value, meant_by, spelling_of
 from hushsum_core.models.formula.roles import parse_model
 from hushsum_core.models.formula.terms import columns_of
+from hushsum_core.models.formula.tokens import NUMBER
 from hushsum_core.models.model import Level, Model
 
 _ONE_KIND = 'give exactly one of `levels`, `range` and `type`, which is "date" or "id".'
@@ -101,7 +102,14 @@ def _check_categories(formula: Formula, columns: Mapping[str, Column]) -> None:
             return True
         return all(map(is_foreseen, node.args[node.op == "ifelse" :]))
 
-    for factor in formula.predictors:
+    for factor in formula.measures:
+        levels = columns[name_key(factor.node.text)].spellings if factor.node.op == "column" else ()
+        if not all(map(NUMBER.fullmatch, levels)):
+            raise InputError(
+                f"{factor.label} is used as a number, but its levels in [columns] are words. Write "
+                f"I({factor.key} == {levels[-1]!r}), or for an outcome use the ordinal family."
+            )
+    for factor in formula.coded:
         is_typed = factor.form == "bare" and columns[name_key(factor.node.text)].type is not None
         if is_typed:
             raise InputError(f"{factor.label} is a date or an id, so it cannot be a term itself.")

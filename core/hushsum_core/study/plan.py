@@ -13,13 +13,16 @@ from msgspec.structs import replace
 from hushsum_core import limits
 from hushsum_core.errors import InputError, did_you_mean, printable
 from hushsum_core.files import read_text
+from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula import model_formula, name_key
 from hushsum_core.models.formula.factors import require_column
 from hushsum_core.models.formula.terms import require_parties
 from hushsum_core.models.formula.tokens import blaming, tidy
 from hushsum_core.models.formula.variables import Scope
+from hushsum_core.models.likelihood_ratio import require_comparable
 from hushsum_core.models.method_choice import choose_method
 from hushsum_core.models.model import Model, changed_fields
+from hushsum_core.models.outcomes import ORDERED
 from hushsum_core.study.codebook import Column, with_codebook
 from hushsum_core.study.toml import convert, parse_tables, require_version
 
@@ -33,6 +36,13 @@ _ADVICE = "docs/plans.md shows a plan to compare with."
 _NOT_OF_STEPS = ("variables", "cohort", "dimension", "bounds")
 
 
+class Forest(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A figure of the report, which sets the `terms` of several steps side by side."""
+
+    steps: tuple[str, ...]
+    terms: tuple[str, ...] | None = None
+
+
 class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
     """As it was written. A single request is a plan of one step, with no title."""
 
@@ -44,6 +54,7 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     variables: dict[str, str] = {}
     cohort: dict[str, str] = {}
     steps: dict[str, Model] = {}
+    forests: dict[str, Forest] = {}
 
     @classmethod
     def single(cls, model: Model) -> "Plan":
@@ -57,18 +68,16 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         """Without defaults, so that a release with more options writes the same."""
         steps = {name: changed_fields(model) for name, model in self.steps.items()}
         columns = {name: changed_fields(column) for name, column in self.columns.items()}
-        return changed_fields(self) | {"steps": steps} | ({"columns": columns} if columns else {})
+        forests = {title: changed_fields(forest) for title, forest in self.forests.items()}
+        optional = {"columns": columns, "forests": forests}
+        given = {key: tables for key, tables in optional.items() if tables}
+        return changed_fields(self) | {"steps": steps} | given
 
     @cached_property
     def codebook(self) -> dict[str, Column]:
         """The entries of the table's own columns. If there are any, no other column is read."""
         variables = set(map(name_key, self.variables))
         return {name: c for name, c in self.columns.items() if name_key(name) not in variables}
-
-    def heading(self, name: str) -> str:
-        """A column's or variable's label and unit, for a report. Any other name is kept."""
-        entries = (c for known, c in self.columns.items() if name_key(known) == name_key(name))
-        return next(entries, Column()).heading(name)
 
     @cached_property
     def models(self) -> dict[str, Model]:
@@ -78,13 +87,14 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         """
         if self.is_single:
             _check_keys(self.steps[UNNAMED])
+            _check_sources(self.steps[UNNAMED], {})
             return self.steps
         self._check_texts()
         self._check_expressions()
         models = {}
         if self.cohort:
             with blaming("[cohort]"):
-                models[UNNAMED] = self._completed(Model(describe=True, features=()))
+                models[UNNAMED] = self._completed(Model(describe=True, features=()), {})
         for name, step in self.steps.items():
             with in_step(name):
                 _check_keys(step)
@@ -92,7 +102,14 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
                 if step.where is not None:
                     require_column(Scope(self.variables).condition(step.where))
             with in_step(name, _main_key(step)):
-                models[name] = self._completed(step)
+                model = self._completed(step, models)
+            with in_step(name, "compare"):
+                if step.compare is not None:
+                    require_comparable(model, _earlier_regression(step.compare, models))
+            models[name] = model
+        for title, forest in self.forests.items():
+            with blaming(f"[forests.{tidy(title)[:80]}]"):
+                _check_forest(forest, models)
         return models
 
     def stage(self, place: int) -> str:
@@ -127,9 +144,11 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
             with in_step(name):
                 require_parties(model, names)
 
-    def _completed(self, step: Model) -> Model:
-        model = replace(step, variables=self.variables, cohort=tuple(self.cohort.items()))
+    def _completed(self, step: Model, earlier: dict[str, Model]) -> Model:
+        cohort = tuple(self.cohort.items())
+        model = replace(step, variables=self.variables, cohort=cohort, compare=None)
         choose_method(model, PLAN_METHOD, PLAN_METHOD)
+        _check_sources(model, earlier)
         if self.codebook:
             model = with_codebook(model, self.codebook)
         used = model_formula(model).variables
@@ -143,6 +162,7 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
             ("steps", self.steps, limits.MAX_STEPS),
             ("columns", self.columns, limits.MAX_COLUMNS),
             ("variables", self.variables, limits.MAX_VARIABLES),
+            ("forests", self.forests, limits.MAX_STEPS),
             ("criteria", self.cohort, limits.MAX_CRITERIA),
         ):
             limits.require_within(len(names), limit, what, "Split the plan.")
@@ -218,6 +238,27 @@ def _check_keys(step: Model) -> None:
     for key in _NOT_OF_STEPS:
         if key in changed_fields(step):
             raise _public(f"`{key}` is no key of a step. Leave it out.")
+
+
+def _earlier_regression(name: str, earlier: dict[str, Model]) -> Model:
+    if name == UNNAMED or name not in earlier:
+        hint = did_you_mean(name, known) if (known := list(filter(None, earlier))) else ""
+        raise _public(f"{name!r} is no earlier step. {hint}".strip())
+    if earlier[name].descriptive:
+        raise _public(f"{name!r} is no regression. Name one.")
+    return earlier[name]
+
+
+def _check_sources(model: Model, earlier: dict[str, Model]) -> None:
+    for name in model_formula(model).predicted_by:
+        if FAMILIES[_earlier_regression(name, earlier).family].outcome is ORDERED:
+            raise _public(f"the ordinal step {name!r} has no one fitted mean to predict.")
+
+
+def _check_forest(forest: Forest, models: dict[str, Model]) -> None:
+    families = [FAMILIES[_earlier_regression(name, models).family] for name in forest.steps]
+    if len({family.ratio is None for family in families}) != 1:
+        raise InputError("give `steps` that all have ratios, or that all are linear.")
 
 
 def _require_name(name: str, subject: str) -> None:

@@ -100,6 +100,8 @@ class _Evaluation:
                 return np.broadcast_to(np.nan, self._data.rows.shape)
             case "column":
                 return self._data.numbers[name_key(node.text)]
+            case "predict":
+                return self._data.fitted(node.text)
             case "is_na":
                 return self.is_missing(node.args[0], needed).astype(np.float64)
             case "ifelse":

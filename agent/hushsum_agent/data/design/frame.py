@@ -66,7 +66,9 @@ class ModelFrame:
         selected = np.ones(table.rows, dtype=bool)
         self.remaining = [table.rows]
         for condition in formula.filters:
-            selected = rows_meeting(data, condition, selected)
+            # Until the fit, all that can be said is that these rows may be used.
+            if not (table.awaits_fits and condition.node.has("predict")):
+                selected = rows_meeting(data, condition, selected)
             self.remaining.append(int(selected.sum()))
         if model.describe and model.features is None:
             groups = columns_of(formula.roles.get("by", ()))
@@ -80,7 +82,7 @@ class ModelFrame:
         complete = rows_with(data, needed, selected)
         self.magnitudes = magnitudes(data)
         table.doubts += far_value_doubts(data, table.ranged)
-        if outcome := formula.role("outcome"):
+        if outcome := None if formula.ordered_outcome else formula.role("outcome"):
             table.doubts += one_outcome_doubts(data, outcome, selected, complete)
         data.keep(complete)
         data.require_finite()
@@ -95,7 +97,7 @@ class ModelFrame:
                     evaluate(data, node.args[0], factor.label)
         self.levels: dict[Factor, dict[str, int]] = {}
         self.identifiers: list[Factor] = []
-        for factor in formula.predictors:
+        for factor in formula.coded:
             self._read_factor(factor)
         self.rows_left_out: int = self.remaining[-1] - self.rows_used
         self.notes = table.notes
@@ -195,11 +197,15 @@ class ModelFrame:
     def design(self, layout: Layout) -> Design:
         formula = self.formula_in(layout)
         data = self.data
-        outcome, trials = self.outcome(layout.moments)
+        if (ordered := formula.ordered_outcome) is None:
+            outcome, trials = self.outcome(layout.moments)
+        else:
+            outcome, trials = level_codes(data, ordered, layout.outcome_levels).astype(float), None
         entry, time = follow_up(data, formula)
         weights = np.ones(self.rows_used)
         for factor in (measure(data, formula, "weights"), trials):
             weights *= 1 if factor is None else factor
+        strata, groups, clusters = (joint_codes(data, formula.roles.get(r, ())) for r in GROUPINGS)
         return Design(
             names=layout.names,
             matrix=build_matrix(data, formula, layout),
@@ -211,7 +217,10 @@ class ModelFrame:
             trials=trials,
             time=time,
             entry=entry,
-            **{role: joint_codes(data, formula.roles.get(role, ())) for role in GROUPINGS},
+            strata=strata,
+            groups=groups,
+            clusters=clusters,
+            outcome_levels=len(layout.outcome_levels),
         )
 
     def rows_of(self, factor: Factor) -> Variables:

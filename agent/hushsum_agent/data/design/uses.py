@@ -90,7 +90,7 @@ def column_uses(formula: Formula, categories: Levels | None = None) -> dict[str,
             is_outcome = factor is formula.role("outcome")
             advice = partial(_outcome_advice, factor.key)
             use(factor.node).advice = advice if is_outcome else lambda words: ""
-    for factor in (*formula.predictors, *(formula.groupings if fitting else ())):
+    for factor in (*formula.coded, *formula.groupings) if fitting else formula.predictors:
         node = factor.node
         if node.op == "ifelse" and node.may_be_text and factor.form == "category":
             visit_text(node, [])
@@ -110,5 +110,5 @@ def column_uses(formula: Formula, categories: Levels | None = None) -> dict[str,
 def known_words(formula: Formula) -> tuple[str, ...]:
     """The levels and texts that the model spells out."""
     texts = (n.text for factor in formula.expressions for n in factor.node.walk() if n.op == "text")
-    listed = (*formula.declared.values(), *(factor.levels or () for factor in formula.predictors))
+    listed = (*formula.declared.values(), *(factor.levels or () for factor in formula.coded))
     return (*texts, *(level for levels in listed for level in levels))

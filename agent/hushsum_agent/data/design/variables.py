@@ -152,6 +152,12 @@ class Variables:
             missing |= self.labels[key].codes < 0
         return missing
 
+    def fitted(self, step: str) -> Array:
+        if step not in self._table.fitted:
+            problem = f"predict({step}) has a value only within its plan. Give it as a column."
+            raise InputError(problem, public=problem)
+        return self._table.fitted[step][self.rows]
+
     def _kind_of_codes(self, key: str, labels: Labels) -> str:
         """Strings that hardly repeat are measurements, and must not be sent as level names."""
         if key not in self.stored or not (

@@ -123,6 +123,9 @@ class Table:
     converted: set[str] = field(default_factory=set)
     # The keys of those that have a range in a codebook, and so are numbers however stored.
     ranged: set[str] = field(default_factory=set)
+    # By step, each row's value of predict(), and whether some of those are only stand-ins.
+    fitted: dict[str, Array] = field(default_factory=dict)
+    awaits_fits: bool = False
 
     def at(self, row: int) -> str:
         return f"{self.label}, {self.place(row)}"

@@ -15,6 +15,7 @@ _PARTS = {
     "columns": "The column",
     "cohort": "The criterion",
     "variables": "The variable",
+    "forests": "The figure",
     "steps": "The step",
 }
 

@@ -161,7 +161,7 @@ def _alarm(column: _Column, points: list[float] | list[float | str], what: str) 
 
 
 def _column(subject: Node, formula: Formula, data: Variables | None) -> _Column:
-    columns = dict.fromkeys(node.text for node in subject.walk() if node.op == "column")
+    columns = dict.fromkeys(n.text for n in subject.walk() if n.op in ("column", "predict"))
     names = [name for name, factor in formula.variables.items() if factor.node == subject]
     label = subject.text
     if subject.op != "column":
@@ -185,7 +185,7 @@ def cuts_of(model: Model, formula: Formula) -> Iterator[Cut]:
             cuts += [Cut(factor.node, knot, "threshold") for knot in knots]
     for factor in (*formula.roles.get("time", ()), *formula.roles.get("entry", ())):
         cuts += [Cut(factor.node, float(time), "time") for time in model.times or ()]
-    return (_solved(cut) for cut in cuts if cut.subject.has("column"))
+    return (_solved(cut) for cut in cuts if cut.subject.has("column", "predict"))
 
 
 def _cuts_in(node: Node) -> list[Cut]:

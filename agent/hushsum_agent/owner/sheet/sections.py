@@ -161,6 +161,17 @@ class Sheet:
                 f"The analyst gets the covariance matrix of {steps_named(steps)}. It shows the "
                 "pooled sum of the product of every two terms."
             )
+        if steps := [name for name in formulas if formulas[name].predicted_by]:
+            yield sentence(
+                f"{steps_named(steps)} will use the predictions of an earlier step. Those are not "
+                "known yet, so this sheet cannot tell which of your rows they choose or set apart."
+            )
+        weighted = [name for name in models if models[name].descriptive and models[name].weights]
+        if weighted:
+            yield sentence(
+                f"{steps_named(weighted)} will weight the rows. A weight far above the others can "
+                "single a person out."
+            )
         if steps := [name for name in formulas if shows_own_figures(formulas[name])]:
             yield sentence(f"{steps_named(steps)} can show figures of your site alone.")
         everyone = (self._study.parent or self._study).names

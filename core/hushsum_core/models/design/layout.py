@@ -9,12 +9,13 @@ import msgspec
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError, printable
 from hushsum_core.limits import MAX_LEVELS, require_within
-from hushsum_core.models.design.coding import column_name, matrix_columns
+from hushsum_core.models.design.coding import Levels, column_name, matrix_columns
 from hushsum_core.models.design.schema import Schema, SchemaColumn
 from hushsum_core.models.formula import Factor, Formula, model_formula, name_key
 from hushsum_core.models.formula.levels import places_among, unite_spellings
 from hushsum_core.models.formula.nodes import POOLED
 from hushsum_core.models.formula.terms import columns_of
+from hushsum_core.models.formula.tokens import NUMBER
 from hushsum_core.models.model import Model
 
 
@@ -35,7 +36,8 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 
     `levels` holds each category's ordered levels by the factor's label; any other factor is
     numeric. `knots` are each spline's, by its label. A row can be predicted only if it is
-    orthogonal to the `null_space`, which has a vector for each aliased column.
+    orthogonal to the `null_space`, which has a vector for each aliased column. An ordinal model
+    has its `outcome_levels`.
     """
 
     version: Literal[1] = 1
@@ -45,9 +47,10 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     moments: tuple[Moment, ...] = ()
     knots: dict[str, tuple[float, ...]] = {}
     null_space: tuple[tuple[float, ...], ...] = ()
+    outcome_levels: tuple[str, ...] = ()
 
     def categories(self, formula: Formula) -> dict[Factor, tuple[str, ...]]:
-        return {f: self.levels[f.label] for f in formula.predictors if f.label in self.levels}
+        return {f: self.levels[f.label] for f in formula.coded if f.label in self.levels}
 
 
 def _disagreement(message: str) -> InputError:
@@ -72,7 +75,7 @@ def settle(model: Model, schema: Schema) -> Layout:
         if key not in columns:
             raise _disagreement(f"No site has the column {name!r}. Check the model.")
     levels = {}
-    for factor in formula.predictors:
+    for factor in formula.coded:
         if model.descriptive and factor.node.is_pooled:
             raise _disagreement(f"{factor.label} cannot be described. Use the column itself.")
         if declared := formula.levels_of(factor):
@@ -90,11 +93,25 @@ def settle(model: Model, schema: Schema) -> Layout:
         columns=tuple(column.name for column in schema.columns),
         levels={factor.label: found for factor, found in levels.items()},
         names=names,
+        outcome_levels=_outcome_levels(formula, levels),
         moments=tuple(
             Moment(key, ddof=int(op == "scale"), scale=1.0 if op == "center" else None)
             for key, op in pooled.items()
         ),
     )
+
+
+def _outcome_levels(formula: Formula, levels: Levels) -> tuple[str, ...]:
+    """Words have no order but the one that the model gives them."""
+    if (outcome := formula.ordered_outcome) is None:
+        return ()
+    is_declared = formula.levels_of(outcome) or outcome.node.op == "cut"
+    if outcome.reference or not (is_declared or all(map(NUMBER.fullmatch, levels[outcome]))):
+        raise _disagreement(
+            f"The order of the outcome's levels is not known. Declare them for {outcome.label}, "
+            "as in factor(y, levels=c('mild', 'moderate', 'severe'))."
+        )
+    return levels[outcome]
 
 
 def _is_text(column: SchemaColumn) -> bool:

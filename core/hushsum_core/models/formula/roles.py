@@ -3,10 +3,10 @@
 from hushsum_core.errors import InputError
 from hushsum_core.models import FAMILIES
 from hushsum_core.models.formula.factors import Factor, column_factor, named_factor, require_column
-from hushsum_core.models.formula.levels import level_name, spelling_of
+from hushsum_core.models.formula.levels import spelling_of
 from hushsum_core.models.formula.nodes import Node, apply
 from hushsum_core.models.formula.parser import ParsedFormula, parse_formula
-from hushsum_core.models.formula.tokens import blaming, name_key, refuse
+from hushsum_core.models.formula.tokens import NUMBER, blaming, name_key, refuse
 from hushsum_core.models.formula.variables import Scope
 from hushsum_core.models.model import Model
 from hushsum_core.models.outcomes import ORDERED, PROPORTION, SURVIVAL, Outcome
@@ -68,7 +68,7 @@ def _as_number(factor: Factor, role: str, model: Model, parsed: ParsedFormula) -
     """As in R, the second of an outcome's two levels is the event."""
     declared = {column_factor(name).key: levels for name, levels in model.levels.items()}
     given = factor.levels or tuple(map(spelling_of, declared.get(factor.key, ())))
-    in_words = role == "outcome" and len(given) == 2 and not any(map(_is_numeral, given))
+    in_words = role == "outcome" and len(given) == 2 and not any(map(NUMBER.fullmatch, given))
     if not (factor.form == "category" or (factor.form == "bare" and in_words)):
         return factor
     possible = given if factor.node.op == "column" else factor.node.texts
@@ -84,10 +84,6 @@ def _as_number(factor: Factor, role: str, model: Model, parsed: ParsedFormula) -
     parsed.notes.append(f"{factor.label} counts as 1 where it is {levels[1]!r}, and else as 0.")
     event = apply("equal", (factor.node, Node("text", text=levels[1])), factor.label)
     return Factor(factor.label, event, factor.key, "number", in_r=True)
-
-
-def _is_numeral(level: str) -> bool:
-    return level_name(level).removeprefix("-").replace(".", "", 1).isdigit()
 
 
 def _curve_groups(parsed: ParsedFormula) -> list[Factor]:
