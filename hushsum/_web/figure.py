@@ -12,6 +12,9 @@ COLOURS = ("#2f74d0", "#d1600a", "#1d9a6c", "#b0529f", "#8a7a12", "#6b7686")
 LINE_HEIGHT = 20
 LETTER_WIDTH = 6.6
 
+# Ticks, for ever wider axes.
+_RATIOS = ((1.05, 1.1, 1.2), (1.25, 1.5, 2), (1.5, 2, 3), (2, 5, 10, 20), (10, 100, 1000))
+
 Place = tuple[float, float]
 Tick = tuple[float, str]
 
@@ -40,7 +43,7 @@ class Axis:
     def of_ratios(cls, low: float, high: float, ends: Place) -> "Axis":
         """For the logarithms of ratios, with ticks at round ratios on both sides of 1."""
         low, high = max(low, -math.log(1000)), min(high, math.log(1000))
-        for above in ((1.05, 1.1, 1.2), (1.25, 1.5, 2, 3), (2, 5, 10, 20), (10, 100, 1000)):
+        for above in _RATIOS:
             ratios = sorted([1, *above, *(float(f"{1 / ratio:.2g}") for ratio in above)])
             logs = list(map(math.log, ratios))
             first = sum(value <= low + 1e-9 for value in logs) - 1

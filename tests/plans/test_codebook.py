@@ -224,7 +224,7 @@ def test_a_subgroup_does_without_the_levels_that_it_lacks_even_the_reference():
     areas = {"area": {"levels": [f"A{number:02}" for number in range(20)]}}
     plan = plan_with(areas, formula="lab ~ area", where="!(area %in% c('A00', 'A07'))")
     (first, *_), _ = run(plan, TABLES)
-    kept = [table[~table.area.isin(["A00", "A07"])] for table in TABLES]
+    kept = [t.query("age >= 18 and day <= 1000 and area not in ('A00', 'A07')") for t in TABLES]
     expected = pooled_fit(kept, "lab ~ area").params
     assert first["s"].fit.estimates.names == tuple(expected.index)
     assert first["s"].fit.estimates.coefficients == pytest.approx(list(expected))

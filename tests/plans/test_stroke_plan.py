@@ -22,7 +22,9 @@ VARIABLES = {
     "heparin": "RXHEP != 'N'",
     "pressure": "pmin(pmax(RSBP, 100), 220) / 10",
     "fibrillation": "ifelse(is.na(RATRIAL), 'unknown', RATRIAL)",
+    "recovery": "ifelse(OCCODE %in% c(1, 2, 3, 4), OCCODE, NA)",
 }
+WEIGHT = "ifelse(RATRIAL == 'Y', 1 / {0}, 1 / (1 - {0}))"
 COHORT = {"Adults": "AGE >= 18", "Conscious": "RCONSC != 'U'", "Within 40 h": "RDELAY <= 40"}
 ADJUSTED = "RXASP + AGE + SEX + RCONSC"
 SUBGROUPS = {
@@ -30,8 +32,6 @@ SUBGROUPS = {
     "men": "SEX == 'M'",
     "old": "band == '(80,Inf]'",
     "younger": "band != '(80,Inf]'",
-    "early": "RDELAY <= 12",
-    "fibrillating": "RATRIAL == 'Y'",
     "anterior": "STYPE %in% c('TACS', 'PACS')",
     "no heparin": "!heparin",
 }
@@ -42,10 +42,10 @@ REGRESSIONS = {
     "six months": (f"poor ~ {ADJUSTED}", "binomial"),
     "subtype": ("poor ~ RXASP + STYPE + AGE", "binomial"),
     "factorial": ("poor ~ RXASP * heparin", "binomial"),
-    "pressure": ("poor ~ pressure + I(pressure^2) + AGE", "binomial"),
+    "propensity": ("I(RATRIAL == 'Y') ~ pressure + I(pressure^2) + AGE", "binomial"),
     "fibrillation": ("ID14 ~ fibrillation + AGE", "binomial"),
     "blood pressure": ("RSBP ~ AGE + SEX", "gaussian"),
-    "delay": ("log(RDELAY) ~ band + RCONSC", "gaussian"),
+    "delay": ("RDELAY ~ band + RCONSC", "negbin"),
     "days treated": ("ONDRUG ~ RXASP + heparin + RCONSC", "poisson"),
     "survival": (f"Surv(TD, DIED) ~ {ADJUSTED}", "cox"),
     "survival by band": ("Surv(TD, DIED) ~ RXASP + band + pressure", "cox"),
@@ -54,7 +54,7 @@ REGRESSIONS = {
 PLAN = {
     "title": "Aspirin and early death",
     "purpose": "To estimate the effect of aspirin on death and dependency after a stroke.",
-    "variables": VARIABLES,
+    "variables": VARIABLES | {"w": WEIGHT.format("predict(propensity)")},
     "cohort": COHORT,
     "steps": {
         "table 1": {"describe": True, "features": ["AGE", "SEX", "RSBP", "band"], "by": "RXASP"},
@@ -65,6 +65,8 @@ PLAN = {
             name: dict(zip(("formula", "family", "where"), step, strict=False))
             for name, step in REGRESSIONS.items()
         },
+        "weighted": {"formula": "Surv(TD, DIED) ~ RATRIAL", "family": "cox", "weights": "w"},
+        "shift": {"formula": "recovery ~ RXASP + AGE", "family": "ordinal"},
     },
 }
 
@@ -74,6 +76,8 @@ def in_r(name, formula, family, where="TRUE"):
     fit = f"glm({formula}, {family}, {rows}, control = list(epsilon = 1e-13))"
     if family == "cox":
         fit = f"survival::coxph({formula} + strata(site), {rows}, eps = 1e-11)"
+    if family == "negbin":
+        fit = f"MASS::glm.nb({formula}, {rows}, control = glm.control(1e-12))"
     return f"`{name}` = estimates({fit})"
 
 
@@ -103,7 +107,14 @@ def test_25_steps_cost_each_owner_one_calm_decision_and_match_r(study, tmp_path)
         {"; ".join(f"d <- subset(d, {text}); flow <- c(flow, nrow(d))" for text in COHORT.values())}
         d <- droplevels(d)
         estimates <- function(fit) list(b = sort(coef(fit)), se = sort(sqrt(diag(vcov(fit)))))
-        list(flow = flow, age = tapply(d$AGE, d$RXASP, mean), poor = sum(d$poor %in% "yes"),
+        propensity <- glm({REGRESSIONS["propensity"][0]}, binomial, d, epsilon = 1e-13)
+        d$p <- predict(propensity, d, "response"); d$w <- with(d, {WEIGHT.format("p")})
+        weighted <- coxph(Surv(TD, DIED) ~ RATRIAL + strata(site), d, w, eps = 1e-11)
+        shift <- polr(factor(recovery) ~ RXASP + AGE, d, control = list(reltol = 1e-15))
+        curves <- summary(survfit(Surv(TD, DIED) ~ RXASP, d), c(7, 14, 30, 90, 180))$surv
+        list(weighted = estimates(weighted), shift = c(coef(shift), shift$zeta), curves = curves,
+             zph = cox.zph(weighted, "identity")$table[1, 1], flow = flow,
+             age = tapply(d$AGE, d$RXASP, mean), poor = sum(d$poor %in% "yes"),
              {", ".join(in_r(name, *step) for name, step in REGRESSIONS.items())})"""
     (expected,) = ask_r(tmp_path, [study.tables.values()], code)
     assert len(PLAN["steps"]) == 25
@@ -119,7 +130,13 @@ def test_25_steps_cost_each_owner_one_calm_decision_and_match_r(study, tmp_path)
     groups = result["table 1"].groups
     np.testing.assert_allclose([groups[g]["columns"]["AGE"]["mean"] for g in "NY"], expected["age"])
     assert result["outcomes"].columns["poor"]["levels"]["yes"] == expected["poor"]
-    for name in REGRESSIONS:
+    np.testing.assert_allclose(result["shift"].x, expected["shift"], 1e-5)
+    curves = result["curves"].numbers
+    assert (abs(curves.survival - expected["curves"]) <= curves.error.clip(1e-12, 0.002)).all()
+    assert result["weighted"].proportional_hazards.statistic.iloc[0] == pytest.approx(
+        expected["zph"]
+    )
+    for name in (*REGRESSIONS, "weighted"):
         errors = sorted(result[name].std_errors.values())
         np.testing.assert_allclose(sorted(result[name].x), expected[name]["b"], 1e-6, err_msg=name)
         np.testing.assert_allclose(errors, expected[name]["se"], 1e-6, err_msg=name)

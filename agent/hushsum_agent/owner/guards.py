@@ -39,7 +39,7 @@ _GUARDS = {
     "header": "a table's header is in doubt, so a row of data could pass for names",
     "identifier": "{} is like an identifier: most rows have a level of their own. Drop the term",
     "parties": "too few parties have rows for this model. Drop the columns that some of them lack, "
-    "or widen its conditions",
+    "widen its conditions, or ask the owners for a lower min_parties",
     "rows": "some parties have too few complete rows to hide. Drop the columns that they lack, "
     "or widen the model's conditions",
     "columns": "the model has too many columns for its pooled rows. Drop terms or merge levels",
