@@ -22,7 +22,7 @@ def test_an_objector_stops_even_if_the_leader_denies_the_objection(monkeypatch):
 
     def note(self, net, shares):
         sums = yield from total(self, net, shares)
-        added.append((net.me, *shares))
+        added.extend((net.me, name) for name in shares)
         return sums
 
     monkeypatch.setattr(guards.Guards, "total", note)

@@ -80,7 +80,8 @@ def test_an_objector_sends_noise_so_that_the_total_opens_nothing():
     # These parties add no masks, so a share can be read as it is.
     last = [part for kind, _, part in sent if kind == envelope.PARTIAL_SUM][-1]
     share = ring.decode(ring.from_bytes(last).astype(np.int64))
-    assert np.abs(share[:3]).min() > 1e40 and share[3:].sum() == 1
+    # X'X has three entries, and the two columns' magnitudes have four.
+    assert np.abs(share[:7]).min() > 1e40 and share[7:].sum() == 1
 
 
 def test_only_the_owner_learns_whose_rows_and_how_many():

@@ -34,9 +34,9 @@ WIDE = "(" + " + ".join(f"x{i}" for i in range(200)) + ")"
         ("y ~ log(*x)", "may hold only"),
         ("y ~ a | b", "out of place"),
         ("y ~ a ~ b", "out of place"),
-        ("y + z ~ a", "one numeric outcome"),
-        ("a + b", "one numeric outcome"),
-        ("", "one numeric outcome"),
+        ("y + z ~ a", "one outcome"),
+        ("a + b", "one outcome"),
+        ("", "one outcome"),
         ("y ~", "ends too soon"),
         ("y ~ 0", "no terms"),
         ("y ~ y + x", "is the outcome"),
@@ -112,6 +112,6 @@ def test_any_text_is_parsed_or_refused(start, pieces):
 def test_names_and_levels_have_one_spelling():
     assert name_key(" Fixed\u00a0 ACIDITY ") == name_key("fixed acidity")
     assert name_key("e\u0301") == name_key("\u00c9")
-    assert {level_name(value) for value in (1, 1.0, "1.0", " 01", True, "TRUE", "1e0")} == {"1"}
+    assert {level_name(value) for value in (1, 1.0, "1.0", " 01", True, "TRUE", "1e+0")} == {"1"}
     assert level_name("9007199254740993") != level_name("9007199254740992")
     assert "\x1b" not in level_name("\x1b[31mred")
