@@ -22,7 +22,8 @@ from measuring import heading, row
 from relayed import free_address, next_line, started
 from scale import write_sites
 
-_ROUND_TRIP = 0.1
+# Long, so that the noise of the machine counts for little.
+_ROUND_TRIP = 0.2
 _STEPS = 3
 
 

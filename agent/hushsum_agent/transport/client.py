@@ -51,10 +51,9 @@ class CoordinatorClient:
 async def call_coordinator(
     study: Study, identity: Identity, name: str, routes: Routes, patience: float
 ) -> AsyncIterator[CoordinatorClient]:
-    reader, writer = await routes.open(study.coordinator, patience)
+    caller = Caller(study, identity, name)
+    reader, writer = await routes.open(study.coordinator, patience, caller.greeting)
     try:
-        caller = Caller(study, identity, name)
-        writer.write(caller.greeting)
         async with asyncio.timeout(patience):
             reply = await reader.readexactly(REPLY.size)
         yield CoordinatorClient.over(reader, writer, caller.finish(reply))

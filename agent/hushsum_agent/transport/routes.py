@@ -81,27 +81,32 @@ class Routes:
             for entrance in self._entrances.values():
                 entrance.close()
 
-    async def open(self, peer: Member, seconds: float) -> Stream:
-        """A stream to the peer's port, or OSError. The relay has its own limit on time."""
+    async def open(self, peer: Member, seconds: float, first: bytes) -> Stream:
+        """A stream to the peer's port that begins with `first`, or OSError.
+
+        The relay has its own limit on time.
+        """
         try:
-            return await self._open_as_planned(peer, seconds)
+            return await self._open_as_planned(peer, seconds, first)
         except OSError:
             if self._has_fallback(peer):
                 with contextlib.suppress(OSError, HushsumError):
-                    return await self._open_relayed(peer)
+                    return await self._open_relayed(peer, first)
             raise
 
     def _has_fallback(self, peer: Member) -> bool:
         return self._study.relay is not None and not self._study.relayed(self._me, peer)
 
-    async def _open_as_planned(self, peer: Member, seconds: float) -> Stream:
+    async def _open_as_planned(self, peer: Member, seconds: float, first: bytes = b"") -> Stream:
         if peer.address is not None and not self._study.relayed(self._me, peer):
-            return await dial(peer.address, seconds)
-        return await self._open_relayed(peer)
+            reader, writer = await dial(peer.address, seconds)
+            writer.write(first)
+            return reader, writer
+        return await self._open_relayed(peer, first)
 
-    async def _open_relayed(self, peer: Member) -> Stream:
+    async def _open_relayed(self, peer: Member, first: bytes) -> Stream:
         async with contextlib.AsyncExitStack() as stack:
-            opened = await stack.enter_async_context(self._tunnel.open(peer.key))
+            opened = await stack.enter_async_context(self._tunnel.open(peer.key, first=first))
             ours, theirs = [await asyncio.open_connection(sock=end) for end in socket.socketpair()]
             self._spawn(self._splice_held(stack.pop_all(), opened, theirs))
         return ours

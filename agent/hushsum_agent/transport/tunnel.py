@@ -70,8 +70,13 @@ class Tunnel:
         self.certificate_expires: float | None = None
 
     @contextlib.asynccontextmanager
-    async def open(self, to: bytes = b"", call: bytes = b"") -> AsyncIterator[ClientConnection]:
-        """A WebSocket that the relay has admitted for this `relay.SignIn`."""
+    async def open(
+        self, to: bytes = b"", call: bytes = b"", first: bytes = b""
+    ) -> AsyncIterator[ClientConnection]:
+        """A WebSocket that the relay has admitted for this `relay.SignIn`.
+
+        The stream's `first` bytes go ahead of the relay's reply, which saves a round trip.
+        """
         socket = await self._connect()
         if certificate := socket.transport.get_extra_info("peercert"):
             self.certificate_expires = ssl.cert_time_to_seconds(certificate["notAfter"])
@@ -79,7 +84,7 @@ class Tunnel:
         try:
             try:
                 async with asyncio.timeout(_OPEN_SECONDS + patience):
-                    await self._request(socket, to, call)
+                    await self._request(socket, to, call, first)
             except (ConnectionClosed, wire.MalformedError):
                 raise OSError(None, "the relay closed the connection") from None
             yield socket
@@ -142,7 +147,9 @@ class Tunnel:
         who = "the proxy" if self._proxy else "the relay"
         return f"{who}: {describe_trouble(error)}"
 
-    async def _request(self, socket: ClientConnection, to: bytes, call: bytes) -> None:
+    async def _request(
+        self, socket: ClientConnection, to: bytes, call: bytes, first: bytes
+    ) -> None:
         challenge = wire.unpack(await socket.recv(decode=False), relay.Challenge)
         if challenge.version != PROTOCOL_VERSION:
             raise NotAdmittedError(
@@ -153,6 +160,10 @@ class Tunnel:
         claims = relay.SignIn(b"", to, call, b"").claims(self._url, challenge.nonce)
         signature = self._identity.sign("relay", *claims)
         await socket.send(wire.pack(relay.SignIn(self._identity.public, to, call, signature)))
+        if first:
+            # The relay may have refused already, and its reply says so.
+            with contextlib.suppress(ConnectionClosed):
+                await socket.send(first)
         reply = wire.unpack(await socket.recv(decode=False), relay.Reply)
         if not reply.admitted:
             raise NotAdmittedError(
