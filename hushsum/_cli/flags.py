@@ -201,3 +201,10 @@ Run = Annotated[Keywords, FlagGroup(_run)]
 Reading = Annotated[ReadOptions, FlagGroup(_reading)]
 PolicyFlags = Annotated[Keywords, FlagGroup(_policy)]
 StandingPolicyFlags = Annotated[Keywords, FlagGroup(_standing_policy)]
+PartyFiles = Annotated[
+    list[Path] | None, Argument(metavar="FILE...", help="A table, or a site file, for each party.")
+]
+AskedStudy = Annotated[
+    Path | None, Option(metavar="FILE", help="Ask this standing study's sites instead.")
+]
+AskersKey = Annotated[Path | None, Option(metavar="FILE", help="Your private key, for --study.")]

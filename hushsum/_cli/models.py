@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
-from typer import Argument, Option
-
 from hushsum._cli import flags
 from hushsum._cli.console import Console, FlagGroup
 from hushsum._cli.model_flags import model_flags
@@ -27,16 +25,9 @@ class _Parties(NamedTuple):
 
 
 def _parties(
-    files: Annotated[
-        list[Path] | None,
-        Argument(metavar="FILE...", help="A table, or a site file, for each party."),
-    ] = None,
-    study: Annotated[
-        Path | None, Option(metavar="FILE", help="Ask this standing study's sites instead.")
-    ] = None,
-    key: Annotated[
-        Path | None, Option(metavar="FILE", help="Your private key, for --study.")
-    ] = None,
+    files: flags.PartyFiles = None,
+    study: flags.AskedStudy = None,
+    key: flags.AskersKey = None,
 ) -> _Parties:
     if bool(files) == (study is not None) or (study is None) != (key is None):
         raise InputError("Give a file for each party, or else both --study and --key.")

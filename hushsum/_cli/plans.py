@@ -18,16 +18,9 @@ def run(
     plan: Annotated[Path, Argument(metavar="PLAN", help="The plan file.")],
     read: flags.Reading,
     console: flags.TextOrJson,
-    files: Annotated[
-        list[Path] | None,
-        Argument(metavar="FILE...", help="A table, or a site file, for each party."),
-    ] = None,
-    study: Annotated[
-        Path | None, Option(metavar="FILE", help="Ask this standing study's sites instead.")
-    ] = None,
-    key: Annotated[
-        Path | None, Option(metavar="FILE", help="Your private key, for --study.")
-    ] = None,
+    files: flags.PartyFiles = None,
+    study: flags.AskedStudy = None,
+    key: flags.AskersKey = None,
     dummy: Annotated[
         bool, Option("--dummy", help="Rehearse on rows that are invented from the codebook.")
     ] = False,

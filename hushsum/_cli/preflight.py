@@ -28,6 +28,7 @@ from hushsum_core.protocol.standing import Health
 from hushsum_core.study import Study
 from hushsum_core.study.file import load_study
 from hushsum_core.study.members import Member
+from hushsum_core.study.plan import load_plan
 from hushsum_keydist.identity import Identity
 
 _PATIENCE = 5.0
@@ -37,10 +38,14 @@ _RENEWAL_DAYS = 14
 class Preflight:
     """The checks before a run. `say` gets a line for each, and `run` raises if any failed.
 
-    If `strict`, so has one that finds a member not ready, or a certificate near its end.
+    If `strict`, so has one that finds a member not ready, or a certificate near its end. A
+    standing site's table is also checked against the `plan`.
     """
 
-    def __init__(self, say: Callable[[str], None], strict: bool = False) -> None:
+    def __init__(
+        self, say: Callable[[str], None], strict: bool = False, plan: Path | None = None
+    ) -> None:
+        self._plan = None if plan is None else load_plan(plan)
         self._strict = strict
         self._say = say
         self._resting: tuple[str, ...] = ()
@@ -57,6 +62,8 @@ class Preflight:
     ) -> None:
         study = load_study(study_file)
         task = table_task(owner, data)
+        if self._plan is not None and not (study.standing and task and key_file):
+            raise InputError("--plan goes with a standing study, --key, and --data or --site.")
         if study.standing:
             self._resting = study.names
         elif study.model.dimension is None:
@@ -144,6 +151,7 @@ class Preflight:
                 check_site(study, owner)
                 columns = ", ".join(offered_columns(task.source, owner))
                 self._note("ok", f"data and policy: you offer {columns or 'no column'}")
+                self._check_plan(task, owner, study.names[party])
                 return
             load_task(study, party, task, owner.policy)
         except InputError as error:
@@ -154,6 +162,17 @@ class Preflight:
             self._say(f"{'':10} {line}")
         for caution in cautions(task.frame):
             self._note("caution", caution)
+
+    def _check_plan(self, task: TableTask, owner: SiteSettings, name: str) -> None:
+        from hushsum_agent.owner.plan_data import PlanData
+
+        if self._plan is not None:
+            data = PlanData(task.source, task.options, task.edits, self._plan, owner.policy, name)
+            problems = data.problems()
+            for problem in problems:
+                self._problem("the plan", InputError(problem))
+            if not problems:
+                self._note("ok", "the plan: your table fits it")
 
     async def _check_sites(self, analyst: Analyst) -> None:
         try:

@@ -158,6 +158,9 @@ def check(
     strict: Annotated[
         bool, Option("--strict", help="Fail unless everyone is ready, for monitoring.")
     ] = False,
+    plan: Annotated[
+        Path | None, Option(metavar="FILE", help="Check your table against this plan.")
+    ] = None,
 ) -> None:
     """Check a study, key, data and network before a run.
 
@@ -173,4 +176,4 @@ def check(
     from hushsum_agent.transport.sockets import run_loop
 
     owner = load_site(site, read, policy)
-    run_loop(Preflight(console.result, strict).run(study, key, owner, data, listen))
+    run_loop(Preflight(console.result, strict, plan).run(study, key, owner, data, listen))

@@ -11,7 +11,14 @@ from msgspec.structs import asdict, replace
 from hushsum._results.numbers import align
 from hushsum._results.record import RESULT_VERSION, Record, make_record
 from hushsum._results.summary import as_json, summarise
-from hushsum_core.errors import HushsumError, error_for, error_with_status, listed, printable
+from hushsum_core.errors import (
+    HushsumError,
+    error_for,
+    error_with_status,
+    listed,
+    printable,
+    sentence,
+)
 from hushsum_core.models.results import Criterion, PartyResult
 from hushsum_core.study import Study
 from hushsum_core.study.plan import UNNAMED
@@ -114,10 +121,8 @@ def _step(
         return make_record(study, fits)
     # Only the party at fault has more to say than the others.
     failure = max(failures, key=lambda each: each.message != each.public)
-    sentence = f"{failure.public[:1].upper()}{failure.public[1:].rstrip('.')}."
-    return StepError(
-        error_for(failure.exit_code, "").status, sentence if public else failure.message
-    )
+    text = sentence(f"{failure.public.rstrip('.')}.") if public else failure.message
+    return StepError(error_for(failure.exit_code, "").status, text)
 
 
 def plan_as_json(record: PlanRecord) -> dict[str, Any]:

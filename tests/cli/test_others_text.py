@@ -3,10 +3,10 @@
 import pytest
 
 from hushsum._api.parties import name_parties
-from hushsum._api.result_files import _cell
 from hushsum._cli.console import Console
 from hushsum._cli.preflight import Preflight
 from hushsum._results.summary import summarise
+from hushsum._results.tables import _cell
 from support.pages import record_of
 
 ESCAPE, SHOWN = "a\x1b[2Jb", "a [2Jb"

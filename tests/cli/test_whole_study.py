@@ -1,7 +1,6 @@
 """Each kind of model as users run it: from local files, a study file and a standing study."""
 
 import csv
-import re
 
 import numpy as np
 import pandas as pd
@@ -51,7 +50,8 @@ def assert_as_in_memory(result, model):
         assert result.get("group_sd") == pytest.approx(expected.findings.group_sd)
         assert result.get("n_events") == expected.findings.n_events
     elif expected.findings.curves:
-        assert result["curves"]["b"][2]["survival"] == expected.findings.curves["b"][2].survival
+        ours, theirs = result["curves"]["b"][2], expected.findings.curves["b"][2]
+        assert abs(ours["survival"] - theirs.survival) <= ours["error"] + theirs.error
     else:
         assert result["groups"]["a"]["columns"]["C(copies)"]["levels"] == (
             pd.concat(TABLES).query("g == 'a'").copies.astype(str).value_counts().to_dict()
@@ -68,16 +68,16 @@ def test_a_local_run_saves_a_result_that_opens_again(kind, tmp_path):
     shown = {
         "cox": ["stratified by party", "Hazard ratios", "Joint tests", "clusters"],
         "reml": ["Group SD", "REML"],
-        "quadrature": ["knots of ns(age, df=2)", "Odds ratios"],
+        "quadrature": ["knots of ns(age, df=2)", "Group SD"],
         "lasso": ["no standard errors or p-values"],
         "robust": ["AUC", "HC3", "Null deviance"],
         "table": ["median [Q1, Q3]", "exact to within"],
-        "curves": ["life-table"],
+        "curves": ["Kaplan and Meier", "Log-rank"],
     }
     assert all(text in report and text in repr(opened) for text in shown[kind])
-    has_band = re.search(r'<polygon points="\d', report) is not None
-    has_calibration_diagonal = '<line class="ideal"' in report
-    assert (has_band, has_calibration_diagonal) == (kind == "curves", kind == "robust")
+    figures = {"quadrature": {"spline-1"}, "robust": {"forest", "calibration"}, "table": set()}
+    expected = (figures | {"curves": {"survival"}}).get(kind, {"forest"})
+    assert {path.stem for path in out.glob("figures/*.svg")} == expected
 
 
 def test_a_standing_study_answers_each_and_asks_before_it_shows_a_site(tmp_path):
@@ -155,7 +155,7 @@ def test_table_one_keeps_text_as_text(tmp_path):
     [
         ([*words(MODELS["cox"]), "--method", "tracking"], "cannot compute a Cox model"),
         ([*words(MODELS["reml"]), "--method", "paper"], "cannot compute a random intercept"),
-        (["describe", "--formula", "Surv(t, e) ~ g"], "both a formula and times"),
+        (["describe", "--times", "5"], "Times belong to survival curves"),
         (["describe", "--formula", "Surv(t, e) ~ g", "--times", "9,2"], "rising numbers"),
     ],
 )

@@ -13,6 +13,7 @@ import hushsum
 from hushsum import InputError, Policy, ReadOptions
 from hushsum._api.dummy import dummy_sites
 from hushsum._results.labels import Labels
+from hushsum_agent.data.design.own_schema import schema_of
 from hushsum_agent.data.options import ColumnEdit
 from hushsum_agent.owner.plan_data import PlanData
 from hushsum_agent.owner.review import Reviewer
@@ -25,6 +26,7 @@ from support.in_memory import driver_for
 from support.keyed import standing_roster
 from support.patients import HONEST, patients
 from support.reviews import loader
+from support.standing import StandingStudy
 from support.studies import pooled_fit
 
 STUDY, _, _, ANA = standing_roster(3)
@@ -93,7 +95,7 @@ def test_no_other_column_is_read_and_no_level_is_named(step):
     table = TABLES[2].assign(day=(TABLES[2].day % 4 + 1).astype(str))
     data = PlanData(table, ReadOptions(), {}, plan, Policy(), "east")
     assert set(data.table.columns) == {"age", "day", "lab", "sex", "dead"}
-    assert data.frame("s").schema("east").levels == {}
+    assert schema_of(data.frame("s"), "east").levels == {}
 
 
 def test_a_departure_stops_its_steps_until_the_site_file_mends_it():
@@ -228,3 +230,13 @@ def test_a_subgroup_does_without_the_levels_that_it_lacks_even_the_reference():
     expected = pooled_fit(kept, "lab ~ area").params
     assert first["s"].fit.estimates.names == tuple(expected.index)
     assert first["s"].fit.estimates.coefficients == pytest.approx(list(expected))
+
+
+def test_check_tells_an_owner_where_the_table_departs(tmp_path):
+    study = StandingStudy(tmp_path, version=3)
+    (tmp_path / "plan.toml").write_text(tomli_w.dumps(PLAN))
+    TABLES[0].assign(age=TABLES[0].age.mask(TABLES[0].index == 4, 999)).to_csv(study.data("north"))
+    files = ["--key", study.key("north"), "--data", study.data("north")]
+    done = commands.hushsum("check", study.path, *files, "--plan", tmp_path / "plan.toml")
+    (problem,) = (line for line in done.stdout.splitlines() if line.startswith("PROBLEM"))
+    assert done.returncode == 2 and "'age'" in problem and "line 6" in problem

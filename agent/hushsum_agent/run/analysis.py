@@ -6,6 +6,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from hushsum_agent.data.design.frame import ModelFrame
+from hushsum_agent.data.design.own_schema import schema_of, schema_with
 from hushsum_agent.data.design.variables import rows_checksum
 from hushsum_agent.owner.guards import Guards
 from hushsum_agent.owner.policy import Policy
@@ -44,7 +45,7 @@ class Analysis:
         for doubt in frame.doubts:
             tell_owner(frame, doubt)
         guards = self._guards()
-        self._schema = replace(frame.schema(name, guards.min_count), min_count=guards.min_count)
+        self._schema = schema_of(frame, name, guards.min_count)
 
     def _guards(self) -> Guards:
         guards = Guards(self._policy, self._frame, self._warn)
@@ -61,9 +62,8 @@ class Analysis:
         schema = yield from gather(net, self._schema, merge_schemas)
         named = yield from decide(net, Named, partial(Named.of, schema))
         if named.levels:
-            own = self._frame.schema_with(
-                self._schema.party, guards.rare_levels_to_send(named.levels)
-            )
+            rare = guards.rare_levels_to_send(named.levels)
+            own = schema_with(self._frame, self._schema.party, rare)
             schema = merge_schemas(schema, (yield from gather(net, own, merge_schemas)))
         layout = yield from decide(net, Layout, partial(settle, self.laid_out, schema))
         return layout, named

@@ -4,6 +4,7 @@ import msgspec
 import pytest
 
 from hushsum_agent.data.design.frame import ModelFrame
+from hushsum_agent.data.design.own_schema import schema_of
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.models.design.layout import Layout, settle, with_moments
 from hushsum_core.models.design.schema import Schema, merge_schemas
@@ -16,7 +17,7 @@ def _agree(model, *sources, **flags):
     options = ReadOptions(**flags)
     sites = [ModelFrame.open(s, model, options) for s in sources]
     schemas = [
-        msgspec.msgpack.decode(msgspec.msgpack.encode(s.schema(f"site{i}")), type=Schema)
+        msgspec.msgpack.decode(msgspec.msgpack.encode(schema_of(s, f"site{i}")), type=Schema)
         for i, s in enumerate(sites)
     ]
     layout = settle(model, functools.reduce(merge_schemas, schemas))

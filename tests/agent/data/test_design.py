@@ -7,6 +7,7 @@ import pytest
 
 from hushsum_agent.data.design.frame import ModelFrame
 from hushsum_agent.data.design.matrix import predict_matrix
+from hushsum_agent.data.design.own_schema import schema_of
 from hushsum_agent.data.options import ReadOptions
 from hushsum_core.errors import InputError
 from hushsum_core.models.design.schema import merge_schemas
@@ -106,13 +107,13 @@ def test_declared_levels_keep_their_order_and_are_not_shown(agree, write):
     (site,), layout, (design,) = agree(model, write("y,region\n1,NA\n2,3.0\n3,\n"))
     assert layout.names == ("Intercept", "region[T.NA]", "region[T.3]")
     assert design.matrix.tolist() == [[1, 1, 0], [1, 0, 1]]
-    assert site.schema("a").levels == {}
+    assert schema_of(site, "a").levels == {}
 
 
 def test_merging_is_associative(write):
     texts = ["y,a,g\n1,2,p\n", "G,y,b\nq,1,u\n", "y,b,a,c\n1,2,v,3\n"]
     a, b, c = (
-        ModelFrame.open(write(text), Model(target="y"), ReadOptions()).schema(str(i))
+        schema_of(ModelFrame.open(write(text), Model(target="y"), ReadOptions()), str(i))
         for i, text in enumerate(texts)
     )
     assert merge_schemas(merge_schemas(a, b), c) == merge_schemas(a, merge_schemas(b, c))

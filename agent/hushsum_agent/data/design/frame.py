@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
-from msgspec.structs import replace
 
 from hushsum_agent.data.design.coding_checks import comparison_doubts, comparisons
 from hushsum_agent.data.design.evaluation import evaluate, factor_labels, rows_meeting, rows_with
@@ -30,16 +29,14 @@ from hushsum_agent.data.design.variables import Variables, identifies
 from hushsum_agent.data.doubts import Doubt
 from hushsum_agent.data.options import ReadOptions
 from hushsum_agent.data.tables import Source, Table
-from hushsum_agent.data.tables.spelling import is_number
 from hushsum_core import limits
 from hushsum_core.arrays import Array
 from hushsum_core.errors import InputError, listed
 from hushsum_core.models.design.layout import Layout, Moment
 from hushsum_core.models.design.matrix import Design
-from hushsum_core.models.design.schema import Coding, Schema, SchemaColumn
-from hushsum_core.models.formula import Factor, Formula, level_name, model_formula, name_key
+from hushsum_core.models.formula import Factor, Formula, model_formula, name_key
 from hushsum_core.models.formula.factors import column_factor
-from hushsum_core.models.formula.levels import by_value, level_order
+from hushsum_core.models.formula.levels import level_order
 from hushsum_core.models.formula.nodes import POOLED
 from hushsum_core.models.formula.roles import GROUPINGS
 from hushsum_core.models.formula.terms import columns_of
@@ -56,7 +53,7 @@ class ModelFrame:
     """
 
     def __init__(self, table: Table, model: Model, options: ReadOptions, party: str) -> None:
-        self._model = model
+        self.model = model
         self.label = table.label
         self.header_in_doubt = table.header_in_doubt
         self.table_rows = table.rows
@@ -124,44 +121,6 @@ class ModelFrame:
             for factor, rows in self.levels.items()
         }
 
-    def schema(self, party: str, least: int = 1) -> Schema:
-        levels = {factor.key: names for factor, names in self.named_levels(least).items()}
-        limits.require_within(
-            sum(len(names) - 1 for names in levels.values()),
-            limits.MAX_COLUMNS,
-            "model columns",
-            "Use fewer categories or levels.",
-        )
-        codings = {
-            key: (Coding(tuple(sorted(by_value(names)))),) for key, names in levels.items() if names
-        }
-        return replace(self.schema_with(party, levels), codings=codings)
-
-    def schema_with(self, party: str, levels: dict[str, tuple[str, ...]]) -> Schema:
-        """With these of the site's levels, by factor key."""
-        stored = {
-            factor.key: tuple(filter(is_number, levels.get(factor.key, ())))
-            for factor in self.levels
-            if factor.node.op == "party" or name_key(factor.node.text) in self.data.stored
-        }
-        return Schema(
-            party,
-            self._columns(party),
-            levels,
-            stored=stored,
-            codes=self._codes_of(levels) if self._model.descriptive else {},
-            by_code=tuple(sorted(self.data.by_code)),
-        )
-
-    def _codes_of(self, levels: dict[str, tuple[str, ...]]) -> dict[str, dict[str, float]]:
-        codes = {}
-        for factor in self.levels:
-            labels = self.data.value_labels.get(name_key(factor.node.text), {})
-            known = {level_name(label): code for code, label in labels.items()}
-            if own := {name: known[name] for name in levels.get(factor.key, ()) if name in known}:
-                codes[factor.key] = own
-        return codes
-
     def pooled_arguments(self, layout: Layout) -> list[tuple[Factor, Array]]:
         """For each of the layout's moments, a factor that has it and the values that it centres."""
         pooled = {
@@ -189,10 +148,10 @@ class ModelFrame:
         """The model with the columns that `.` stands for in their agreed order and spelling."""
         agreed = set(map(name_key, layout.columns))
         own = self.data.names.keys()
-        if agreed - own or (own - agreed and not self._model.describe):
+        if agreed - own or (own - agreed and not self.model.describe):
             raise misfit()
         same = layout.columns == self.columns_used
-        return self.formula if same else model_formula(self._model, layout.columns)
+        return self.formula if same else model_formula(self.model, layout.columns)
 
     def design(self, layout: Layout) -> Design:
         formula = self.formula_in(layout)
@@ -225,13 +184,13 @@ class ModelFrame:
 
     def rows_of(self, factor: Factor) -> Variables:
         """A description uses all of each column's values."""
-        return self._complete_in(factor) if self._model.describe else self.data
+        return self._complete_in(factor) if self.model.describe else self.data
 
     def _complete_in(self, factor: Factor) -> Variables:
         return self.data.part(factor, rows_with(self.data, [factor]))
 
     def outcome(self, moments: Sequence[Moment]) -> tuple[Array, Array | None]:
-        return outcome_and_trials(self.data, self.formula, self._model, moments)
+        return outcome_and_trials(self.data, self.formula, self.model, moments)
 
     def _doubts_alone(self, table: Table, complete_rows: int) -> Iterator[Doubt]:
         data = self.data
@@ -248,7 +207,7 @@ class ModelFrame:
                 "rows",
                 detail=f"It has {complete_rows:,} complete rows of {self.remaining[-1]:,}.{cause}",
             )
-        if outcome_of(self._model) is COUNT:
+        if outcome_of(self.model) is COUNT:
             yield from exposure_doubts(data, formula)
         for key, texts in comparisons(formula).items():
             if key not in data.names:
@@ -258,20 +217,6 @@ class ModelFrame:
                 level_codes(self._complete_in(factor), factor, declared)
             else:
                 yield from comparison_doubts(data.names[key], data.labels[key].levels, texts)
-
-    def _columns(self, party: str) -> tuple[SchemaColumn, ...]:
-        kinds = self.data.kinds
-        unreadable = (SchemaColumn(name, unreadable_at=party) for name in self.data.unreadable)
-        readable = (
-            SchemaColumn(
-                name,
-                numeric_at=party if kinds.get(key) == "number" else None,
-                text_at=party if kinds.get(key) == "text" else None,
-                codes_at=party if kinds.get(key) == "codes" else None,
-            )
-            for key, name in self.data.names.items()
-        )
-        return (*readable, *unreadable)
 
     def _read_factor(self, factor: Factor) -> None:
         data = self.rows_of(factor)

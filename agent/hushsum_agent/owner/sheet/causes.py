@@ -9,9 +9,9 @@ from hushsum_agent.data.design.evaluation import rows_meeting, rows_with
 from hushsum_agent.data.design.variables import Variables
 from hushsum_agent.owner.differencing import NearMiss
 from hushsum_agent.owner.ledger import Entry
-from hushsum_agent.owner.sheet.words import sentence, steps_named
+from hushsum_agent.owner.sheet.words import steps_named
 from hushsum_core.arrays import Codes
-from hushsum_core.errors import listed
+from hushsum_core.errors import listed, sentence
 from hushsum_core.models.formula import Factor, Formula, name_key
 from hushsum_core.models.formula.terms import columns_of
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from hushsum_agent.data.design.evaluation import evaluate, holds_text
 from hushsum_agent.data.design.variables import Variables
-from hushsum_agent.owner.sheet.words import sentence, steps_named
+from hushsum_agent.owner.sheet.words import steps_named
 from hushsum_core.arrays import Array
-from hushsum_core.errors import InputError, listed
+from hushsum_core.errors import InputError, listed, sentence
 from hushsum_core.models.formula import Formula, Node, name_key
 from hushsum_core.models.formula.nodes import COMPARISONS, EXTREMES
 from hushsum_core.models.formula.terms import columns_of

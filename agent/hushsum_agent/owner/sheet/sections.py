@@ -14,9 +14,9 @@ from hushsum_agent.owner.sheet.causes import explain
 from hushsum_agent.owner.sheet.changes import changes
 from hushsum_agent.owner.sheet.cuts import Cuts
 from hushsum_agent.owner.sheet.isolation import isolated_share, sets_few_apart
-from hushsum_agent.owner.sheet.words import sentence, step_in_words, steps_named
+from hushsum_agent.owner.sheet.words import step_in_words, steps_named
 from hushsum_agent.owner.terms import all_terms, shows_own_figures
-from hushsum_core.errors import InputError, listed, printable
+from hushsum_core.errors import InputError, listed, printable, sentence
 from hushsum_core.methods import METHODS
 from hushsum_core.models.formula import Factor, Formula, model_formula
 from hushsum_core.models.formula.nodes import Node

@@ -28,10 +28,6 @@ def steps_named(names: Collection[str]) -> str:
     return f"{'step' if len(named) == 1 else 'steps'} {listed(named, 4)}"
 
 
-def sentence(text: str) -> str:
-    return text[:1].upper() + text[1:]
-
-
 def step_in_words(model: Model, formula: Formula) -> str:
     parts = [_subject(model, formula)]
     for role, words in _ROLES.items():
