@@ -1,4 +1,4 @@
-# Build from the repository's root: docker build -f deploy/Dockerfile -t hushsum:2.0.0 .
+# Build from the repository's root: docker build -f deploy/Dockerfile -t hushsum:3.0.0 .
 # The image holds the program alone. Keys, data and the study are mounted when it runs.
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source

@@ -15,9 +15,10 @@ from hushsum_core import limits
 
 _MARKED = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _ON_EVERY_COMMAND = ("--quiet", "--verbose")
+_USUAL_LIMITS = ("PARTIES", "DIMENSION", "EXCHANGED", "ROUNDS", "COLUMNS", "LEVELS", "STEPS")
 _FLAG_GROUPS = {
     "[reading options](data.md#files)": hushsum.ReadOptions,
-    "[the policy](owners.md#the-site-file)": hushsum.Policy,
+    "[the policy](policy.md#the-site-file)": hushsum.Policy,
 }
 
 
@@ -76,7 +77,8 @@ def _call(function: Callable[..., object]) -> str:
 def limit_table() -> Iterator[str]:
     yield from ("| What | Limit |", "|---|---|")
     for what, name in re.findall(r"^# (.*)\n([A-Z_]+) =", inspect.getsource(limits), re.MULTILINE):
-        yield f"| {what} | {getattr(limits, name):,} |"
+        if name.removeprefix("MAX_") in _USUAL_LIMITS:
+            yield f"| {what} | {getattr(limits, name):,} |"
 
 
 def generated(page: str) -> str:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from hushsum_agent.data.options import ReadOptions
     from hushsum_agent.owner.policy import Policy
 
-__version__ = "2.0.0"
+__version__ = "3.0.0"
 
 __all__ = [
     "Cluster",

@@ -1,7 +1,7 @@
 """Every limit on what users, peers and strangers may give, in one place.
 
-Input past a limit gets a quick refusal. The line above each one is its entry in the manual, which
-`make docs` writes. Timers are in `protocol/timeouts.py`, or beside the code that waits.
+Input past a limit gets a quick refusal. The line above each one says what it counts, and sizes are
+in bytes. Timers are in `protocol/timeouts.py`, or beside the code that waits.
 """
 
 from hushsum_core.errors import InputError
@@ -65,7 +65,7 @@ MAX_EXPONENT = 100
 
 # A plan file
 MAX_PLAN_BYTES = 2**17
-# Its steps
+# Steps of a plan
 MAX_STEPS = 200
 # Its variables
 MAX_VARIABLES = 500

@@ -66,6 +66,9 @@ def init(
     plans: Annotated[
         bool, Option("--plans", help="A standing study that runs only what its owners approve.")
     ] = False,
+    dimension: Annotated[
+        int | None, Option(metavar="N", help="For your own objective or program: its unknowns.")
+    ] = None,
 ) -> None:
     """Write a study: a complete one from its members' keys, or else one to fill in.
 
@@ -82,6 +85,10 @@ def init(
             "--plans writes a standing study. Give it --coordinator and a --party for each party, "
             "and no --formula."
         )
+    if dimension is not None and (plans or formula is not None or not (party and coordinator)):
+        raise InputError(
+            "Give --dimension with --coordinator and each --party, and no other model."
+        )
     if not (party or analyst) and coordinator is None and relay is None:
         names = flags.split_names("north,south,east" if parties is None else parties)
         write_template(
@@ -96,9 +103,10 @@ def init(
         raise InputError("--family goes with --formula. In a standing study, each request has one.")
     elif party and coordinator is not None and parties is None:
         model = None if formula is None else Model(formula=formula, family=family)
-        study = write_study(
-            file, model, method, party, coordinator, relay, analyst or (), 3 if plans else 2
-        )
+        if dimension is not None:
+            model = Model(dimension=dimension)
+        version = 3 if plans or dimension else 2
+        study = write_study(file, model, method, party, coordinator, relay, analyst or (), version)
         console.note(
             f"Wrote {file}, with the fingerprint {study.fingerprint}. Send it to everyone."
         )

@@ -39,7 +39,7 @@ def text_of(page):
 
 
 @pytest.mark.skipif(not shutil.which("sh"), reason="needs a POSIX shell")
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/sensors.md"])
 def test_the_shown_commands_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
@@ -51,8 +51,8 @@ def test_the_shown_commands_run(page, tmp_path):
         command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
         options = {"cwd": tmp_path, "env": ENVIRONMENT | {"PATH": path}, "text": True}
         output = subprocess.check_output(command, **options)
-        assert "Intercept" in output or "pooled optimum" in output or "assert" in code
-    assert (tmp_path / "fit" / "report.html").exists()
+        assert "Intercept" in output or "Last position" in output or "assert" in code
+    assert (tmp_path / "paper" / "report.html").exists() == ("sensors" not in page)
 
 
 @pytest.mark.skipif(not (ROOT / ".venv/has-product").exists(), reason="needs `make demo` first")
@@ -88,10 +88,10 @@ def test_the_references_name_everything():
         assert f"`{key}`" in text_of("docs/cli.md"), key
     for name in re.findall(r"^python (?:\w+\.)?(\w+)$", "\n".join(surface()), re.MULTILINE):
         assert re.search(rf"`(await )?{name}\b", text_of("docs/python.md")), name
-    text = "".join(text_of(f"docs/{page}.md") for page in ("cli", "data", "owners"))
+    text = "".join(text_of(f"docs/{page}.md") for page in ("cli", "data", "policy"))
     for name, command in commands().items():
         for flag in flags_of(command):
-            in_policy = f"`{flag[2:].replace('-', '_')}`" in text_of("docs/owners.md")
+            in_policy = f"`{flag[2:].replace('-', '_')}`" in text_of("docs/policy.md")
             assert flag in text or in_policy or not flag.startswith("--"), (name, flag)
 
 
@@ -129,10 +129,12 @@ def test_the_security_page_lists_exactly_the_totals_that_the_code_opens(tmp_path
     assert set(re.findall(r"`(\w+)`", " ".join(cells))) - set(METHODS) == opened
 
 
-def test_the_owners_page_names_every_key_and_its_site_file_loads(tmp_path):
-    page = text_of("docs/owners.md")
-    for key in (*vars(hushsum.Policy()), *Entry.__struct_fields__, *guards._GUARDS):
+def test_the_policy_page_names_every_key_and_its_site_file_loads(tmp_path):
+    page = text_of("docs/policy.md")
+    for key in (*vars(hushsum.Policy()), *guards._GUARDS):
         assert f"`{key}`" in page, key
+    for key in Entry.__struct_fields__:
+        assert f"`{key}`" in Entry.__doc__, key
     (path := tmp_path / "site.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     assert load_site(path, hushsum.ReadOptions(), {}).data.column["Geschlecht"].name == "sex"
 

@@ -38,6 +38,10 @@ class Approval(msgspec.Struct, frozen=True, kw_only=True):
     owner is shown, by heading. The `plan`, the table's `rows` and the `missing` ones of each column
     serve to show what has changed. `study` is the study's label, and `keys` are those of the run's
     members. Release 2.0 wrote none of these.
+
+    It is kept as ID.DECISION.json, and a denial's reason as ID.reason.txt. A request that waited
+    when one of its members left becomes ID.waiting.withdrawn. `requests --json` prints `version`,
+    the `requests` with their `id` and `state`, and the `ledger`.
     """
 
     version: int = APPROVAL_VERSION

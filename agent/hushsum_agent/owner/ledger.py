@@ -37,10 +37,21 @@ class _Versioned(msgspec.Struct):
 class Entry(msgspec.Struct, kw_only=True):
     """One run, as far as it has come. It holds no value from the data.
 
-    `row_mask` has the rows that the run used. A description also has a mask for the values of each
-    column, in `column_masks`. In a standing study, `run` is the request's id, `table` is a hash of
-    the data file, and `column_hashes` has one of the values of each column that was read.
-    A plan has an entry of its own, and one for each `step`.
+    `version`, `run`, `time`: the format, an id that a run's lines share, and UTC.
+    `status`, `refusal`: waiting for the owner, ready for the others, recalled for a stored result,
+        started, refused or the run's own status; and what the others were told.
+    `fingerprint`, `party`, `parties`, `asked_by`, `approval`: the study, who took part, who asked,
+        and the request that the owner approved.
+    `subject`, `plan`, `step`: a hash of who asked for what, a plan's title, and the step. A plan
+        has lines of its own, and lines for each step. The step with no name counts the cohort.
+    `attempts`: how often the run began with fresh keys.
+    `model`, `method`, `min_count`, `min_rows`, `min_parties`: what was asked, and under which
+        policy. `min_count` is null if the guards only warned.
+    `data`, `columns`, `rows_used`, `rows_left_out`: what was read.
+    `table`, `column_hashes`: under `serve`, the file's SHA-256 and a hash of each column's values.
+    `totals`: those to which this site added a share.
+    `row_mask`, `column_masks`: a bit for each row used, overall and by column of a description,
+        in zlib and base64.
     """
 
     version: int = LEDGER_VERSION

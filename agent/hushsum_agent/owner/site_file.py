@@ -59,7 +59,7 @@ def _read(path: Path) -> SiteSettings:
             raise InputError(
                 'Give `notify` as a list, since no shell runs it: ["mail", "-s", "Hushsum", "me"].'
             )
-        return convert(tables, SiteSettings, "docs/owners.md shows a site file to compare with.")
+        return convert(tables, SiteSettings, "docs/policy.md shows a site file to compare with.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

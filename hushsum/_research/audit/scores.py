@@ -1,4 +1,10 @@
-"""What the audit found: as `--json` prints it (format version 1), and as a table."""
+"""What the audit found: as `--json` prints it (format version 1), and as a table.
+
+The JSON has `version`, `status`, `seed`, `experiment`, and the lists `guards`, `attacks`,
+`curvature` and `links`. An attack has `recovered` what it sought if its relative error is below
+1e-4. It has `narrowed` it if the error is below half of that of guessing zero, and of that of
+splitting the total evenly.
+"""
 
 from collections.abc import Sequence
 

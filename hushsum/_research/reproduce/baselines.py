@@ -1,6 +1,21 @@
 """The methods that the paper compares itself with, at the parameters that it gives.
 
-docs/paper.md says how far each could be checked against its source.
+The full text of none of their sources was at hand. This is how far each is confirmed.
+
+- Push-DIGing (Nedić, Olshevsky and Shi, arXiv 1607.03218): the updates and the even weights agree
+  with others' transcriptions, which may not be faithful.
+- Subgradient-Push (Nedić and Olshevsky, arXiv 1303.2289): the order of mixing, dividing and
+  stepping agrees with an independent implementation. Whether the step's k starts at 0 is unknown.
+- AB/Push-Pull (arXiv 2209.06974): its abstract gives row-stochastic and column-stochastic weights,
+  and a constant step. It may be x <- A(x - eta y) or, as in "mix first", x <- Ax - eta y.
+- PP-ADMM (Zhang, Ahmad and Wang, arXiv 1707.04338): its opening gives penalties that vary in time,
+  under homomorphic encryption. The update, and how the penalties are drawn, are not confirmed.
+- PP-DPGD (Zhang and Wang, 2019): only Liu, Xie and Chai's outline is known, and neither the update
+  nor the weights' range of 0.1 to 0.3.
+
+That outline gives each agent a key pair, and makes an edge's weight the product of two private
+factors. In both Paillier methods here, agent i sends -x_i under its own key, j adds x_j and
+multiplies by its factor, and i decrypts and multiplies by the other.
 """
 
 import itertools

@@ -1,4 +1,20 @@
-"""The coordinator's metrics for other programs: metrics.jsonl (format 1) and Prometheus's text."""
+"""The coordinator's metrics for other programs: two logs (format 1) and Prometheus's text.
+
+A line of metrics.jsonl has `version`, `time`, `seconds`, `state`, a failure's `reason`, `hold_up`,
+`method`, `attempt`, `round`, `rounds_per_s`, `distance`, `edges`, `active_edges`, `detours`,
+`refused_callers` and `parties`. A program adds its latest `call`, and a standing study its `sites`.
+
+- A detour has its `sender`, `receiver` and `carriers`, and whether it is still `down`. It has no
+  carriers if the relay stands in.
+- A party has its `name`, `state`, `note`, `waiting_for`, `rounds`, `messages`, `bytes_sent`,
+  `resends` and `refused`. Its state is missing, dropped, up, unready, loading, joining, preparing,
+  exchanging, totals, finishing or done. Its note says why it was refused, stopped or is not ready.
+- A site has its `name`, whether it is `up`, its `trouble`, the requests `waiting`, and its study's
+  `differences`.
+
+A line of requests.jsonl has `version`, `time`, `id`, `run`, `asked_by`, `sites` and `state`. A
+request's first line has the whole `plan`.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, datetime
