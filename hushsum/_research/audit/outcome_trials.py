@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.special import expit
 
 from hushsum._research.audit.reconstruct.rounds import fit_hessian
 from hushsum._research.audit.reconstruct.rows import (
@@ -15,7 +16,6 @@ from hushsum._research.audit.reconstruct.rows import (
     rows_from_totals,
 )
 from hushsum._research.audit.reconstruct.totals import (
-    Pooled,
     apportion,
     evaluations,
     first_gradient,
@@ -59,10 +59,10 @@ def _sensor_sums(view: View) -> tuple[Array, Array]:
     return first.hessian / 2 - 2 * _RIDGE, -first.gradient / 2
 
 
-def _logistic_outcome_term(first: Pooled) -> Array:
-    """At zero the gradient is X'(1/2 - y), and the Hessian's first row is X'1 / 4."""
-    term: Array = 2 * first.hessian[0] - first.gradient
-    return term
+def _outcomes_of(rows: Array, view: View) -> Array:
+    """The gradient is X'(p - y), and whoever has the rows can compute X'p."""
+    first = evaluations(view, _DIMENSION)[0]
+    return binary_outcomes(rows, expit(rows @ first.point) @ rows - first.gradient)
 
 
 def try_tracking(report: Report) -> None:
@@ -104,7 +104,7 @@ def try_tracking_logistic(report: Report) -> None:
     recording, view = _patients(report.seed, "tracking", count := 5)
     found = (tracked_differences(view, party, _DIMENSION) for party in (_TARGET, _OTHER))
     rows = np.vstack([rows_from_differences(seen, count) for seen in found])
-    outcomes = binary_outcomes(rows, _logistic_outcome_term(evaluations(view, _DIMENSION)[0]))
+    outcomes = _outcomes_of(rows, view)
     row = (f"Logistic, {count} rows each: fit rows to the rounds", "tracking", "party")
     _score_rows(report, row, "its", rows[:count], outcomes[:count], recording, [_TARGET])
 
@@ -153,14 +153,14 @@ def try_sealed_logistic(report: Report) -> None:
     recording, view = _patients(report.seed, "sealed", count := 5)
     pooled = evaluations(view, _DIMENSION)
     rows = rows_from_totals(pooled, 2 * count)
-    outcomes = binary_outcomes(rows, _logistic_outcome_term(pooled[0]))
+    outcomes = _outcomes_of(rows, view)
     row = (f"Logistic, {count} rows each: fit rows to the totals", "sealed", "party")
     _score_rows(report, row, "pooled", rows, outcomes, recording, honest)
 
     recording, view = _patients(report.seed, "sealed", count := 15)
     # The one trial with knowledge from outside the run.
     known = np.vstack([recording.truths[party].features for party in honest])
-    outcomes = binary_outcomes(known, _logistic_outcome_term(evaluations(view, _DIMENSION)[0]))
+    outcomes = _outcomes_of(known, view)
     signs = 2 * outcomes[:count] - 1, 2 * recording.truths[_TARGET].outcomes - 1
     row = (f"Logistic, {count} rows each: subset sum of X'y", "sealed", "party knowing X")
     report.attacks.append(score(*row, "its outcomes", *signs))

@@ -96,10 +96,23 @@ def whitening(view: View, dimension: int) -> Array:
     return basis
 
 
+def _start(view: View, dimension: int) -> Array:
+    """A regression starts at the leader's first guess, and an objective at zero."""
+    guesses = [decision["moments"] for decision in decisions(view) if "null" in decision]
+    start: Array = guesses[0] @ whitening(view, dimension) if guesses else np.zeros(dimension)
+    return start
+
+
+def _point(decision: Decision, dimension: int) -> Array | None:
+    """The point that a decision names. The checks of the data decide arrays of other shapes."""
+    point: Array | None = decision.get("point", decision.get("values"))
+    return point if np.shape(point) == (dimension,) else None
+
+
 def evaluations(view: View, dimension: int) -> list[Pooled]:
-    """Every total of loss, gradient and Hessian. The audit's models all start at zero."""
-    named = [d.get("point", d.get("values")) for d in decisions(view)]
-    points = [np.zeros(dimension), *(p for p in named if p is not None and p.size)]
+    """Every total of loss, gradient and Hessian."""
+    named = (_point(decision, dimension) for decision in decisions(view))
+    points = [_start(view, dimension), *(point for point in named if point is not None)]
     totals = zip(view.members[LEADER].names, honest_sums(view), strict=True)
     exact = [limbs for names, limbs in totals if "hessian" in names]
     basis = whitening(view, dimension)
@@ -132,11 +145,12 @@ def tracked_differences(view: View, target: int, dimension: int) -> list[Differe
     """A stage works on u, where the point is base + P u. Every party is told base and P."""
     rounds = Rounds(view)
     basis = whitening(view, dimension)
-    base = trial = np.zeros(dimension)
+    base = trial = _start(view, dimension)
     first = 0
     found = []
     for decision in decisions(view):
-        trial = decision.get("values", trial)
+        if (point := _point(decision, dimension)) is not None:
+            trial = point
         if decision.get("whitener") is None:
             continue
         base = trial if decision["adopted"] else base
