@@ -9,6 +9,7 @@ import platform
 
 from failing_links import failing_links
 from latency import time_to_an_answer
+from peer_r import beside_r
 from plans import one_plan
 from pooling import beside_scikit_learn, beside_scipy, many_rows, stroke_trial
 from programs import memory_over_calls, warm_calls
@@ -31,6 +32,7 @@ SECTIONS = {
     "agents": many_agents,
     "unknowns": many_unknowns,
     "rows": many_rows,
+    "r": beside_r,
     "latency": time_to_an_answer,
     "relay": through_the_relay,
     "round-trips": round_trips,

@@ -62,7 +62,9 @@ def test_agent_in_an_application():
 
 def test_a_study_from_table_one_to_a_hazard_ratio():
     printed = run("hospital_study.py")
-    assert re.search(r"^N +2,400 ", printed, re.MULTILINE) and "Warning" not in printed
+    assert re.search(r"^N +2,400 ", printed, re.MULTILINE)
+    (warning,) = re.findall(r"^Warning: .*", printed, re.MULTILINE)
+    assert "from Kaplan and Meier's" in warning
     assert re.search(r"^treated +730 ", printed, re.MULTILINE)
     ratio = re.search(
         r"^arm\[T.treated\] +(\S+)", printed.partition("Hazard ratios")[2], re.MULTILINE

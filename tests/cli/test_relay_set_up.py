@@ -25,9 +25,16 @@ def test_init_writes_a_complete_study(tmp_path):
     assert addresses == [None, ("a.example.org", 7401), None, ("::1", 7401)]
 
 
+def test_init_writes_a_study_for_objectives_and_programs(tmp_path):
+    done = hushsum("init", path := tmp_path / "study.toml", "--dimension=2", *COMPLETE[1:], RELAY)
+    study = load_study(path)
+    assert done.returncode == 0 and study.dimension == 2 and not study.standing
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
+        ([*COMPLETE, RELAY, "--dimension=2"], "dimension"),
         (COMPLETE, "no address"),
         ([*COMPLETE, "--relay=https://hub.example.org"], "wss://"),
         ([*COMPLETE, "--relay=wss://me:secret@hub.example.org"], "wss://"),

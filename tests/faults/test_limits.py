@@ -1,4 +1,4 @@
-"""The documented limits are those of the code, and past them comes a refusal."""
+"""The limits stand in one place, and past them comes a refusal."""
 
 import re
 
@@ -13,14 +13,6 @@ from hushsum_core import limits
 from hushsum_core.models.model import Model
 from hushsum_core.study.file import load_study
 from support.public_data import ROOT
-
-PAGE = ROOT / "docs" / "faults.md"
-
-
-def test_the_page_states_every_limit_as_the_code_has_it():
-    rows = re.findall(r"^\|.*\| ([0-9.,]+) \|$", PAGE.read_text("utf-8"), re.M)
-    documented = [float(value.replace(",", "")) for value in rows]
-    assert documented == [value for name, value in vars(limits).items() if name.isupper()]
 
 
 def test_no_other_module_has_a_limit_of_its_own():

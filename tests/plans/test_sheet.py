@@ -152,7 +152,7 @@ def test_what_shows_more_than_a_pooled_estimate_is_noted(site):
     matrix, own, odd = sheet["Worth knowing"][:3]
     assert "covariance matrix of step 'matrix'" in matrix
     assert own == "Step 'own' can show figures of your site alone."
-    assert "not plain: I(age * hiv + day). They stand in step 'odd'" in odd
+    assert "as it is: I(age * hiv + day). They stand in step 'odd'" in odd
     assert any(
         line.startswith("fails") and "cannot run" in line for line in sheet["What it asks for"]
     )

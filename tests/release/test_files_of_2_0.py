@@ -20,20 +20,12 @@ from hushsum_keydist.requests import Asker
 from support.commands import hushsum_json
 from support.public_data import ROOT
 from support.reviews import loader
+from support.stored import holds
 from support.studies import pooled_fit
 
 FROZEN = ROOT / "tests" / "fixtures" / "version2"
 TABLES = {name: pd.read_csv(FROZEN / f"{name}.csv") for name in ("north", "south", "east")}
 RESULTS = sorted((FROZEN / "results").glob("*.json"))
-
-
-def holds(whole, part):
-    """A later release may add keys, and must keep these."""
-    if isinstance(part, dict):
-        return all(key in whole and holds(whole[key], value) for key, value in part.items())
-    if isinstance(part, list):
-        return len(whole) == len(part) and all(map(holds, whole, part))
-    return whole == part
 
 
 def opened(name):

@@ -82,7 +82,7 @@ def write_study(
     sites = named_entries("--party", parties)
     askers = named_entries("--analyst", analysts)
     check_names([name for name, _ in sites], [name for name, _ in askers])
-    if model is not None:
+    if model is not None and model.dimension is None:
         model_formula(model)
     tables = {
         "version": version,

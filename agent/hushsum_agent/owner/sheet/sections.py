@@ -180,9 +180,9 @@ class Sheet:
         combined = {f.label: name for name in formulas for f in _combinations(formulas[name])}
         if combined:
             yield (
-                f"These terms are not plain: {listed(list(combined), 20)}. They stand in "
-                f"{steps_named(dict.fromkeys(combined.values()))}. Such a term can single a person "
-                "out, so see that it has a reason."
+                f"These terms are more than a column as it is: {listed(list(combined), 20)}. "
+                f"They stand in {steps_named(dict.fromkeys(combined.values()))}. Such a term can "
+                "single a person out, so see that it has a reason."
             )
         few = {name: share for name, share in self._isolated.items() if share < _ALARMING_SHARE}
         if any(few.values()):

@@ -38,7 +38,7 @@ def step_in_words(model: Model, formula: Formula) -> str:
     if model.l1 or model.l2:
         parts.append("with a penalty")
     if model.contrasts:
-        parts.append(f"with {len(model.contrasts)} combination(s) of its coefficients")
+        parts.append(f"with the combined effects {listed(list(model.contrasts), 4)}")
     if model.compare is not None:
         parts.append(f"tested against {model.compare}")
     if model.where is not None:
@@ -52,7 +52,7 @@ def _subject(model: Model, formula: Formula) -> str:
         return f"Counts, means and quartiles of {_labels(features) or 'every permitted column'}"
     outcome = _labels(formula.roles["outcome"])
     if model.times is not None:
-        return f"Survival curves at {len(model.times) or 'a few'} time(s), for the event {outcome}"
+        return f"Survival curves for the event {outcome}"
     terms = [" × ".join(factor.label for factor in term) for term in formula.terms if term]  # noqa: RUF001
     return f"A regression ({model.family}) of {outcome} on {', '.join(terms) or 'nothing'}"
 
