@@ -106,7 +106,7 @@ def _start(view: View, dimension: int) -> Array:
 def _point(decision: Decision, dimension: int) -> Array | None:
     """The point that a decision names. The checks of the data decide arrays of other shapes."""
     point: Array | None = decision.get("point", decision.get("values"))
-    return point if np.shape(point) == (dimension,) else None
+    return point if point is not None and point.shape == (dimension,) else None
 
 
 def evaluations(view: View, dimension: int) -> list[Pooled]:
