@@ -10,6 +10,11 @@ import pytest
 from support.commands import ENVIRONMENT, PATIENCE
 from support.public_data import ROOT
 
+# An old reticulate cannot start a new Python.
+NEEDS = """
+for (p in c("reticulate", "survival")) if (!requireNamespace(p)) quit(status = 77)
+if (inherits(try(reticulate::py_discover_config()), "try-error")) quit(status = 77)
+"""
 CHECKS = """
 same <- function(ours, theirs)
     stopifnot(isTRUE(all.equal(ours, theirs, 1e-8, check.attributes = FALSE)))
@@ -40,8 +45,7 @@ def test_the_manuals_example_and_missing_values_of_every_type(tmp_path):
     if not shutil.which("Rscript"):
         pytest.skip("needs R")
     example = re.search(r"```r\n(.*?)```", (ROOT / "docs/r.md").read_text("utf-8"), re.DOTALL)[1]
-    needs = 'for (p in c("reticulate", "survival")) if (!requireNamespace(p)) quit(status = 77)\n'
-    (tmp_path / "use.R").write_text(needs + example + CHECKS)
+    (tmp_path / "use.R").write_text(NEEDS + example + CHECKS)
     environment = ENVIRONMENT | {"RETICULATE_PYTHON": sys.executable}
     options = {"cwd": tmp_path, "env": environment, "timeout": PATIENCE, "text": True}
     done = subprocess.run(["Rscript", "use.R"], capture_output=True, **options)
